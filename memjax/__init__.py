@@ -1,0 +1,1 @@
+"""A differentiable max-entropy moment filter for stochastic hybrid systems."""

@@ -1,0 +1,1 @@
+"""Hybrid systems, sensors, priors and sample paths."""
