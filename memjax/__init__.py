@@ -1,6 +1,7 @@
 """A differentiable max-entropy moment filter for stochastic hybrid systems."""
 
 from memjax._status import Status
+from memjax.io._recording import Recording, read_recording
 from memjax.systems._ball import BouncingBall
 from memjax.systems._guards import Plane, Rate, Surface
 from memjax.systems._hybrid import AbstractSystem, Jump, Mode
@@ -21,9 +22,11 @@ __all__ = [
     "PlanarBall",
     "Plane",
     "Rate",
+    "Recording",
     "Status",
     "Surface",
     "Thermostat",
     "WallPendulum",
     "parameter",
+    "read_recording",
 ]

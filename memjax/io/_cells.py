@@ -1,0 +1,55 @@
+"""The pieces that a table is made of, whichever kind of file it came from."""
+
+import re
+from typing import NamedTuple
+
+# The last three alternatives are spreadsheet errors in any language: #N/A, #NV, #DIV/0!, #NAME?.
+MISSING = re.compile(
+    r"|[+-]?nan(?:\(ind\))?|n[./]?a\.?|<na>|nat|null|none|nil|missing|[-\u2013\u2014\u2212]{1,3}|[.?]"
+    r"|\#\w/\w|\#nv|\#[\w/\u00a1\u00bf]+[!?]",
+    re.IGNORECASE,
+)
+
+
+class Exact(str):
+    """A number that a workbook stored as a number, so that no locale applies to it."""
+
+    __slots__ = ()
+
+
+class Row(NamedTuple):
+    """A row that is not empty, with its line counted from 1 at the top of the file."""
+
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+
+
+class Sheet(NamedTuple):
+    """The rows of a text file or a worksheet; only the first has a `separator`."""
+
+    rows: list[Row]
+    separator: str | None = None
+
+
+class Column(NamedTuple):
+    """The data cells of one column, with their lines and the column's name for messages."""
+
+    label: str
+    lines: list[int]
+    cells: list[str]
+
+
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell marks a missing sample."""
+    return MISSING.fullmatch(cell) is not None
+
+
+def tidy(cell: str) -> str:
+    """Strip white space and the invisible marks that copying leaves behind."""
+    return cell.strip() if cell.isascii() else re.sub("[\u200b\u200e\u200f\ufeff]", "", cell).strip()
+
+
+def quote(text: str) -> str:
+    """Show a file's text in a message: short, and with control characters escaped."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

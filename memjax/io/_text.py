@@ -1,0 +1,162 @@
+"""From the bytes of a text file to rows of cells."""
+
+import codecs
+import contextlib
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from memjax.io import _limits
+from memjax.io._cells import Row, Sheet, is_missing, quote, tidy
+from memjax.io._kinds import VALUES, kind
+from memjax.io._numbers import spell
+
+# UTF-32 comes first because its little-endian mark begins like that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_COMMENT = re.compile(r" *(?:#+|%|//) *")
+# Between spaces, a cell is quoted text, or a word with the unit in brackets that follows it.
+_SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+(?: [(\[][^()\[\]]{0,20}[)\]])?)')
+_SAMPLED_LINES, _SAMPLED_CHARACTERS = 200, 1000
+
+
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or marked
+    if encoding is None:
+        even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
+        if abs(even - odd) > len(data[:200]) / 4:
+            encoding = "utf-16-be" if even > odd else "utf-16-le"
+        else:
+            with contextlib.suppress(UnicodeDecodeError):
+                return data.decode("utf-8")
+            # Code pages agree on digits and separators, so a wrong guess garbles only the names.
+            notes.append("The text is not UTF-8 and is read as Windows-1252; `encoding` overrides this.")
+            return data.decode("cp1252", errors="replace")
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"`encoding` is {encoding!r}; use a name such as 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        raise ValueError(f"line {line}: the text is not {encoding}. Set `encoding` to the file's.") from None
+
+
+def _split_at_spaces(line: str) -> list[str]:
+    return [quoted or plain for quoted, plain in _SPACED_CELL.findall(line)]
+
+
+def _vote(line: str) -> str | None:
+    """Give the separator that leaves most of a line's digits in well-formed values, if any does."""
+
+    def score(cells: list[str]) -> int:
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if kind(tidy(cell)) in VALUES)
+
+    splits = {mark: next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for mark in "\t;|,"}
+    scores = {mark: score(cells) for mark, cells in splits.items() if len(cells) > 1}
+    if not any(scores.get(mark) for mark in "\t;|"):
+        scores[" "] = score(_split_at_spaces(line))
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else None
+
+
+def _find_separator(lines: list[str], decimal: str | None, several_columns: bool, notes: list[str]) -> str:
+    filled = [(k, line) for k, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
+    sample = filled[:: len(filled) // _SAMPLED_LINES + 1]
+    votes = {k: vote for k, line in sample if (vote := _vote(line[:_SAMPLED_CHARACTERS]))}
+    # Titles and notes with a number in them vote for spaces, and can outnumber a short table.
+    tally = Counter(vote for k, vote in votes.items() if vote != " " or not re.match(r"[^\W\d]{2}", lines[k]))
+    separator = tally.most_common(1)[0][0] if tally else " "
+    if separator != ",":
+        return separator
+
+    # Lines like 1,25 are two columns, or one column of numbers with commas in them.
+    voters = [k for k, vote in votes.items() if vote == ","]
+    if not any(all(spell(tidy(lines[k]), mark) for k in voters) for mark in decimal or ".,"):
+        return ","
+    header = next((line for line in reversed(lines[: voters[0]]) if re.search(r"[^\W\d]", line)), None)
+    example = quote(lines[voters[0]])
+    if decimal is None and header is None and not several_columns:
+        raise ValueError(
+            f"line {voters[0] + 1}: {example} may be one number or two. "
+            "Set `decimal` to ',' for one, or to '.' for two."
+        )
+    is_split = decimal != "," and (several_columns or header is None or "," in header)
+    if decimal is None:
+        notes.append(f"{example} is {'two numbers' if is_split else 'one number'}; `decimal` overrides this.")
+    return "," if is_split else "\t"
+
+
+def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each record's first line number and its cells."""
+    if separator == " ":
+        yield from enumerate(map(_split_at_spaces, lines), 1)
+        return
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            # A quoted cell may span lines, but one that holds values has swallowed rows of data.
+            later = (
+                (part for cell in cells for part in cell.split("\n")[1:]) if reader.line_num > line else ()
+            )
+            if any(kind(tidy(cell)) in VALUES for part in later for cell in part.split(separator)):
+                raise csv.Error
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise ValueError(
+            f"line {line}: a quotation mark is not closed, or a cell is far too long. Correct that cell."
+        ) from None
+
+
+def read_text(
+    data: bytes, encoding: str | None, decimal: str | None, several_columns: bool, notes: list[str]
+) -> Sheet:
+    """Decode a text table and split it into cells.
+
+    Args:
+        data: The file's content.
+        encoding: The encoding, if the user gave it.
+        decimal: The decimal mark, if the user gave it.
+        several_columns: Whether the user asked for columns that a table of one column cannot have.
+        notes: Receives each assumption.
+    """
+    # Loggers pad their files with zero bytes, and DOS ends them with Ctrl-Z.
+    text = _decode(data, encoding, notes).lstrip("\ufeff").rstrip("\0\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line}: this is not text. Save the table as CSV or .xlsx, or set `encoding`.")
+    _limits.check_limit(text.count("\n"), _limits.ROWS, "rows")
+    lines = text.split("\n")
+    declared = re.fullmatch(r'"?sep=([\t;|, :])"?', lines[0], re.IGNORECASE)
+    separator = declared[1] if declared else _find_separator(lines, decimal, several_columns, notes)
+    count = (
+        text.count(separator) if separator != " " else text.count("\t") + text.count(" ") - text.count("  ")
+    )
+    _limits.check_limit(count, _limits.CELLS, "cells")
+
+    comments = set()
+    for k, line in enumerate(lines):
+        if marker := _COMMENT.match(line):
+            first = line.split(separator)[0].strip()
+            # #N/A is a missing sample, and #### a number that was too wide for a spreadsheet's column.
+            if not is_missing(first) and not (re.fullmatch("###+", first) and separator in line.strip()):
+                comments.add(k + 1)
+                lines[k] = line[marker.end() :].replace('"', "")
+    if declared:
+        lines[0] = ""
+    rows = []
+    for line, cells in _records(lines, separator):
+        cells = [tidy(cell) for cell in cells]
+        # A lone "" is how a table of one column marks a missing sample.
+        if any(cells) or lines[line - 1] == '""':
+            rows.append(Row(line, cells, line in comments))
+    return Sheet(rows, separator)
