@@ -1,0 +1,1 @@
+"""Max-entropy densities: bases, quadrature, dual solvers and maxima."""
