@@ -2,31 +2,45 @@
 
 from memjax._status import Status
 from memjax.io._recording import Recording, read_recording
+from memjax.maxent._density import MaxEntDensity
+from memjax.maxent._dual import LBFGS, Newton
+from memjax.maxent._relaxation import global_map
 from memjax.systems._ball import BouncingBall
 from memjax.systems._guards import Plane, Rate, Surface
 from memjax.systems._hybrid import AbstractSystem, Jump, Mode
 from memjax.systems._neuron import Neuron
+from memjax.systems._noise import Noise
 from memjax.systems._parameters import parameter
 from memjax.systems._pendulum import WallPendulum
 from memjax.systems._planar_ball import PlanarBall
 from memjax.systems._prior import Gaussian
+from memjax.systems._sensor import Sensor
+from memjax.systems._simulate import Simulation, simulate
 from memjax.systems._thermostat import Thermostat
 
 __all__ = [
+    "LBFGS",
     "AbstractSystem",
     "BouncingBall",
     "Gaussian",
     "Jump",
+    "MaxEntDensity",
     "Mode",
     "Neuron",
+    "Newton",
+    "Noise",
     "PlanarBall",
     "Plane",
     "Rate",
     "Recording",
+    "Sensor",
+    "Simulation",
     "Status",
     "Surface",
     "Thermostat",
     "WallPendulum",
+    "global_map",
     "parameter",
     "read_recording",
+    "simulate",
 ]
