@@ -17,11 +17,12 @@ _UNIT = re.compile(
 _TIME_NAME = re.compile(
     r"t|(?:elapsed |date ?)?time(?: ?stamp)?|seconds|zeit|temps|tiempo|tempo|tijd|tid|czas", re.IGNORECASE
 )
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _LISTED = 30
 
 
 def _clean(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).split())[:200]
+    return " ".join(unicodedata.normalize("NFC", name).translate(_WIDE_BRACKETS).split())[:200]
 
 
 def _split_unit(heading: str) -> tuple[str, str]:
@@ -146,5 +147,6 @@ class Columns:
 
     def likely_values(self, time: int | None) -> list[int]:
         """List the columns of numbers, other than times and the unnamed index that pandas writes."""
-        others = [k for k in self.numeric if k != time and k not in self.likely_times()]
-        return [k for k in others if k > 0 or self.names[0] or not any(self.names)]
+        times = {time, *self.likely_times()}
+        others = [k for k in self.numeric if k not in times]
+        return [k for k in others if k != 0 or self.names[0] or not any(self.names)]

@@ -28,7 +28,7 @@ def _kind_of_shape(shape: str) -> str:
         return NUMBER
     if match_timestamp(shape):
         return TIMESTAMP
-    garbled = re.match(r"\W?\d|\w[.,]\d|#+$", shape) and not re.search(r"[^\W\d]{2}", shape)
+    garbled = re.match(r"\W?\d|\w+[.,]\d|#+$", shape) and not re.search(r"[^\W\d]{2}", shape)
     return GARBLED if garbled else WORD
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from memjax.io._workbook import read_workbook
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SEARCHED_ROWS = 1000
+# A spreadsheet's day numbers for the years 2000 to 2050.
+_SERIAL_DAYS = (36526, 54789)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,10 +98,13 @@ def read_recording(
         chosen = [columns.find(key, "value") for key in values]
         clock = None if time is None else columns.find(time, "time")
         if clock is None and rate is None:
-            clock = _choose_time(columns, chosen, notes)
+            clock = _choose_time(columns, chosen, decimal, notes)
         chosen = chosen or [_choose_value(columns, clock, notes)]
         ys = np.stack([_read_values(columns, k, decimal, notes) for k in chosen], axis=1)
-        ts = _read_times(columns, clock, rate, decimal, day_first, notes)
+        ts, time_unit = _read_times(columns, clock, rate, decimal, day_first, notes)
+        if rate is not None:
+            with np.errstate(over="ignore"):  # `_check_times` refuses the infinities.
+                ts, time_unit = ts / float(rate), "s"
         kept = ~(np.isnan(ts) & np.isnan(ys).all(axis=1))
         ts, ys, lines = ts[kept], ys[kept], np.array(columns.lines)[kept]
         _check_times(ts, lines)
@@ -106,13 +112,12 @@ def read_recording(
         # A wrong guess, such as the encoding or the sheet, may be the real cause.
         assumed = f" Assumed so far: {' '.join(notes)}" if notes else ""
         raise ValueError(f"{os.fspath(path)}: {error}{assumed}") from None
-    in_seconds = clock is None or rate is not None or clock in columns.stamped
     return Recording(
         ts=ts,
         ys=ys if several else ys[:, 0],
         lines=lines,
         time_name="" if clock is None else columns.names[clock],
-        time_unit="s" if clock is None or in_seconds else columns.units[clock],
+        time_unit=time_unit,
         value_names=tuple(columns.names[k] for k in chosen),
         value_units=tuple(columns.units[k] for k in chosen),
         assumptions=tuple(notes),
@@ -171,12 +176,14 @@ def _choose_sheet(sheets: dict[str, Sheet], keys: list[str | int], notes: list[s
     return sheets[fitting[0]]
 
 
-def _choose_time(columns: Columns, values: list[int], notes: list[str]) -> int:
+def _choose_time(columns: Columns, values: list[int], decimal: str | None, notes: list[str]) -> int:
     likely = columns.likely_times()
     if not likely and not any(columns.names) and columns.numeric == [0, 1]:
         # Two bare columns may also be x and y, but only times advance in even steps.
-        steps = np.diff(read_numbers(columns.cells(0), _neighbours(columns), None, [], is_time=True))
-        likely = [0] if len(steps) > 1 and 0 < steps.max() < 1.1 * steps.min() else []
+        first = read_numbers(columns.cells(0), _neighbours(columns), decimal, [], is_time=True)
+        with np.errstate(over="ignore"):
+            steps = np.diff(first)
+            likely = [0] if len(steps) > 1 and 0 < steps.max() < 1.1 * steps.min() else []
     likely = [k for k in likely if k not in values]
     if len(likely) != 1:
         raise ValueError(
@@ -218,18 +225,31 @@ def _read_times(
     decimal: str | None,
     day_first: bool | None,
     notes: list[str],
-) -> Float64[np.ndarray, " time"]:
+) -> tuple[Float64[np.ndarray, " time"], str]:
+    """Return the times, before any division by the rate, and their unit."""
     if index is None:
-        ts = np.arange(len(columns.lines), dtype=np.float64)
         if len(gaps := np.flatnonzero(np.diff(columns.lines) > 1)):
             line = columns.lines[gaps[0]] + 1
             notes.append(f"Rows without data, as on line {line}, take no time; `time` overrides this.")
-    elif index in columns.stamped:
-        ts = read_timestamps(columns.timestamps(index), rate, day_first, notes)
-    else:
-        ts = read_numbers(columns.cells(index), _neighbours(columns), decimal, notes, is_time=True)
-    with np.errstate(over="ignore"):  # `_check_times` refuses the infinities.
-        return ts if rate is None else ts / float(rate)
+        return np.arange(len(columns.lines), dtype=np.float64), ""
+    if index in columns.stamped:
+        return read_timestamps(columns.timestamps(index), rate, day_first, notes), "s"
+    ts = read_numbers(columns.cells(index), _neighbours(columns), decimal, notes, is_time=True)
+    known, unit = ts[~np.isnan(ts)], columns.units[index]
+    if (
+        rate is None
+        and not unit
+        and len(known)
+        and _SERIAL_DAYS[0] < known.min() <= known.max() < _SERIAL_DAYS[1]
+    ):
+        # Seconds since midnight lie in the same range, so the column's name has to decide.
+        if re.search(r"\bdat[eu]|stamp", columns.names[index], re.IGNORECASE):
+            notes.append("The times are spreadsheet dates, turned into seconds; a `rate` of 1 keeps them.")
+            return (ts - known[0]) * 86400, "s"
+        notes.append(
+            "The times are not spreadsheet dates; if they are, a `rate` of 1.1574074e-5 gives seconds."
+        )
+    return ts, unit
 
 
 def _check_times(ts: Float64[np.ndarray, " time"], lines: Int[np.ndarray, " time"]) -> None:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from typing import NoReturn
 
+from memjax.io import _limits
 from memjax.io._cells import Row, Sheet, quote
 from memjax.io._kinds import BLANK, VALUES, WORD, has_value, kind
 
@@ -146,6 +147,7 @@ def _check_widths(rows: list[Row], kinds: list[str], headers: list[list[str]], s
 
 def find_table(sheet: Sheet) -> Table:
     """Find the one table in a sheet."""
+    _limits.check_limit(max((len(row.cells) for row in sheet.rows), default=0), _limits.COLUMNS, "columns")
     rows = [row for row in sheet.rows if not row.is_comment]
     kinds = ["".join(map(kind, row.cells)) for row in rows]
     columns = _typical_columns(kinds)

@@ -26,6 +26,14 @@ _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+(?: [(\[][^()\[\]]{0,20}[)\]])?)')
 _SAMPLED_LINES, _SAMPLED_CHARACTERS = 200, 1000
 
 
+def _decode_line(line: bytes) -> str:
+    """Decode one line, since a file edited in two programs can mix encodings."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = encoding or marked
@@ -37,8 +45,9 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             with contextlib.suppress(UnicodeDecodeError):
                 return data.decode("utf-8")
             # Code pages agree on digits and separators, so a wrong guess garbles only the names.
-            notes.append("The text is not UTF-8 and is read as Windows-1252; `encoding` overrides this.")
-            return data.decode("cp1252", errors="replace")
+            notes.append("Text that is not UTF-8 is read as Windows-1252; `encoding` overrides this.")
+            _limits.check_limit(data.count(b"\n"), _limits.ROWS, "rows")
+            return "\n".join(map(_decode_line, data.split(b"\n")))
     try:
         return data.decode(encoding)
     except LookupError:
@@ -56,7 +65,9 @@ def _vote(line: str) -> str | None:
     """Give the separator that leaves most of a line's digits in well-formed values, if any does."""
 
     def score(cells: list[str]) -> int:
-        return sum(sum(map(str.isdigit, cell)) for cell in cells if kind(tidy(cell)) in VALUES)
+        # A unit after a number says nothing against the split, but a comma does.
+        bare = (re.sub(r"(?<=\d) [^\W\d]{1,5}$", "", tidy(cell)) for cell in cells if not cell.endswith(","))
+        return sum(sum(map(str.isdigit, cell)) for cell in bare if kind(cell) in VALUES)
 
     splits = {mark: next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for mark in "\t;|,"}
     scores = {mark: score(cells) for mark, cells in splits.items() if len(cells) > 1}
@@ -88,7 +99,8 @@ def _find_separator(lines: list[str], decimal: str | None, several_columns: bool
             "Set `decimal` to ',' for one, or to '.' for two."
         )
     is_split = decimal != "," and (several_columns or header is None or "," in header)
-    if decimal is None:
+    # A header like "t,y" settles it; "Height, m" may be one name with its unit.
+    if decimal is None and not re.search(r",\S", header or ""):
         notes.append(f"{example} is {'two numbers' if is_split else 'one number'}; `decimal` overrides this.")
     return "," if is_split else "\t"
 
@@ -138,9 +150,7 @@ def read_text(
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=([\t;|, :])"?', lines[0], re.IGNORECASE)
     separator = declared[1] if declared else _find_separator(lines, decimal, several_columns, notes)
-    count = (
-        text.count(separator) if separator != " " else text.count("\t") + text.count(" ") - text.count("  ")
-    )
+    count = sum(len(line.split()) for line in lines) if separator == " " else text.count(separator)
     _limits.check_limit(count, _limits.CELLS, "cells")
 
     comments = set()

@@ -163,7 +163,11 @@ def read_timestamps(
         # A clock without a date starts again each day, and one without hours each hour.
         period = _HOUR if all(map(_lacks_hours, stamps.values())) else _DAY
         steps = np.diff(ts, prepend=0.0) / period
-        ts = ts + period * np.cumsum((steps > -1) & (steps < -0.75))
+        restarts = (steps > -1) & (steps < -0.75)
+        ts = ts + period * np.cumsum(restarts)
+        if restarts.any():
+            line = list(stamps)[restarts.argmax()]
+            notes.append(f"The clock rolls over on line {line} and time runs on; `time` overrides this.")
     result = np.full(len(column.lines), np.nan)
     result[np.isin(column.lines, list(stamps))] = ts
     return result
