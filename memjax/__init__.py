@@ -1,6 +1,9 @@
 """A differentiable max-entropy moment filter for stochastic hybrid systems."""
 
 from memjax._status import Status
+from memjax.filtering._belief import Belief
+from memjax.filtering._filter import MomentFilter
+from memjax.filtering._result import Result
 from memjax.io._recording import Recording, read_recording
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import LBFGS, Newton
@@ -21,11 +24,13 @@ from memjax.systems._thermostat import Thermostat
 __all__ = [
     "LBFGS",
     "AbstractSystem",
+    "Belief",
     "BouncingBall",
     "Gaussian",
     "Jump",
     "MaxEntDensity",
     "Mode",
+    "MomentFilter",
     "Neuron",
     "Newton",
     "Noise",
@@ -33,6 +38,7 @@ __all__ = [
     "Plane",
     "Rate",
     "Recording",
+    "Result",
     "Sensor",
     "Simulation",
     "Status",

@@ -1,0 +1,1 @@
+"""The moment filter: beliefs, prediction, update, smoothing and batches."""

@@ -1,0 +1,158 @@
+"""What the filter knows at one time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from memjax._arrays import as_float
+from memjax.filtering._dynamics import Wall
+from memjax.filtering._mass import Mass, take
+from memjax.filtering._method import AbstractMethod, Sheet
+from memjax.filtering._small import log_weight
+from memjax.filtering._update import overall
+from memjax.maxent._basis import positions
+from memjax.maxent._density import MaxEntDensity
+from memjax.maxent._moments import affine, gaussian_moments, with_mass
+from memjax.maxent._targets import read_powers
+
+
+class Belief(eqx.Module):
+    """A mixture of max-entropy densities, one for each sheet of each mode.
+
+    A belief may have leading axes, such as the times of a `Result`. Its properties and methods then have them
+    too, and `belief[k]` indexes them.
+
+    Attributes:
+        time: The time that the belief is for.
+    """
+
+    time: Float[Array, "*batch"]
+    _sheets: tuple[Sheet, ...]
+    _walls: tuple[Sequence[Wall], ...]
+    _scale: Float[Array, "*batch state"]
+    _doubt: Float[Array, "*batch"]
+    _method: AbstractMethod
+
+    def __getitem__(self, index: Any) -> "Belief":
+        if self.time.ndim == 0:
+            raise TypeError("This belief is for one time; it has no axis to index.")
+        return take(self, index)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __iter__(self) -> Any:
+        return (self[k] for k in range(len(self)))
+
+    def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return _mapped(function, self, *arguments)
+
+    @property
+    def mean(self) -> Float[Array, "*batch state"]:
+        """The mean of the state."""
+        return self._each(_mean_and_cov)[0]
+
+    @property
+    def cov(self) -> Float[Array, "*batch state state"]:
+        """The covariance of the state."""
+        return self._each(_mean_and_cov)[1]
+
+    @property
+    def weights(self) -> Float[Array, "*batch mode sheet"]:
+        """The probability of each sheet of each mode."""
+        return jnp.stack([sheet.mass.weight for sheet in self._sheets], -2)
+
+    @property
+    def mode_probabilities(self) -> Float[Array, "*batch mode"]:
+        """The probability of each mode."""
+        return self.weights.sum(-1)
+
+    def moment(self, powers: Sequence[int]) -> Float[Array, "*batch"]:
+        """Compute `E[x_0^powers[0] x_1^powers[1] ...]`. Above the filter's order it is the closure's value."""
+        return self._each(_moment, read_powers(powers, self._scale.shape[-1], "powers"))
+
+    def density(self, mode: int = 0, sheet: int = 0) -> MaxEntDensity:
+        """Rebuild the density of one sheet. `weights` has its share of the belief."""
+        modes, sheets = self.weights.shape[-2:]
+        if not (0 <= mode < modes and 0 <= sheet < sheets):
+            raise ValueError(
+                f"There is no sheet {sheet} of mode {mode}: there are {modes} modes of {sheets} sheets."
+            )
+        return self._each(_density, mode, sheet)
+
+    def log_density(self, x: Any) -> Float[Array, "..."]:
+        """Evaluate the log density at the points `x`, whose last axis holds the coordinates."""
+        return self._each(_log_density, as_float(x))
+
+    def map(self) -> Float[Array, "*batch state"]:
+        """Find the most probable state: the highest of the sheets' peaks under the whole belief."""
+        return self._each(_map)
+
+
+@eqx.filter_jit
+def _mapped(function: Callable[..., Any], belief: Belief, *arguments: Any) -> Any:
+    def one(belief: Belief) -> Any:
+        return function(belief, *arguments)
+
+    return functools.reduce(lambda f, _: jax.vmap(f), range(belief.time.ndim), one)(belief)
+
+
+def mean_and_cov(sheets: tuple[Sheet, ...], scale: Array) -> tuple[Array, Array]:
+    """Give the mean and the covariance of all sheets together, in the user's units."""
+    mass = overall(sheets, second_order=True)
+    return mass.mean * scale, (mass.cov + mass.cov.T) / 2 * scale[:, None] * scale[None]
+
+
+def _mean_and_cov(belief: Belief) -> tuple[Array, Array]:
+    return mean_and_cov(belief._sheets, belief._scale)
+
+
+def _densities(belief: Belief) -> MaxEntDensity:
+    """Rebuild every sheet's density, along one axis."""
+    modes = [
+        jax.vmap(belief._method.density, (0, 0, None))(sheet, walls, belief._scale)
+        for sheet, walls in zip(belief._sheets, belief._walls, strict=True)
+    ]
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *modes)
+
+
+def _density(belief: Belief, mode: int, sheet: int) -> MaxEntDensity:
+    return belief._method.density(*take((belief._sheets[mode], belief._walls[mode]), sheet), belief._scale)
+
+
+def _moment(belief: Belief, powers: tuple[int, ...]) -> Array:
+    mass: Mass = overall(belief._sheets)
+    if sum(powers) > mass.order:
+        return jnp.dot(belief.weights.ravel(), jax.vmap(lambda d: d.moment(powers))(_densities(belief)))
+    central = gaussian_moments(0 * mass.mean, mass.cov, 2) if mass.central is None else mass.central
+    raw = affine(central, jnp.diag(belief._scale), belief._scale * mass.mean, mass.order)
+    return with_mass(raw)[positions(len(powers), mass.order)[powers]]
+
+
+def _mixed(belief: Belief, densities: MaxEntDensity, x: Array) -> Array:
+    logs = jax.vmap(lambda d, weight: d.log_density(x) + log_weight(weight))(
+        densities, belief.weights.ravel()
+    )
+    return jax.nn.logsumexp(logs, 0)
+
+
+def _log_density(belief: Belief, x: Array) -> Array:
+    return _mixed(belief, _densities(belief), x)
+
+
+def _map(belief: Belief) -> Array:
+    densities = _densities(belief)
+    # A cut Gaussian peaks at its parent's mean or on the wall, in any number of states.
+    peaks = jax.vmap(MaxEntDensity.map if densities.center.shape[1] <= 4 else _cut_peak)(densities)
+    return peaks[jnp.argmax(_mixed(belief, densities, peaks))]
+
+
+def _cut_peak(density: MaxEntDensity) -> Array:
+    size = len(density.center)
+    first = -density.multipliers[0] / (2 * density.multipliers[size])
+    return density.center + density.frame[:, 0] * jnp.maximum(first, density.lower[0] + 1e-6)

@@ -1,0 +1,240 @@
+"""The fast path: order 2 with flat guards that noise does not cross, with no grid over the state."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from memjax.filtering._export import cut_gaussian_density
+from memjax.filtering._cut_gaussian import CutGaussian, nearest, truncate
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector, Wall
+from memjax.filtering._flow import Flight, Path, Spread, mean_path
+from memjax.filtering._inflow import Times, fly, normal_rule
+from memjax.filtering._mass import Mass, average, move, of_points, pool_logs, rescale_along, spread_along
+from memjax.filtering._method import AbstractMethod, Inflow, Report, Sheet, Transport
+from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut, third_cumulant, wedge
+from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
+from memjax.filtering._pace import Approach
+from memjax.filtering._small import (
+    TINY,
+    cholesky,
+    dot,
+    identity,
+    outer,
+    ramp,
+    reflection,
+    root,
+    sandwich,
+    solve_lower,
+)
+from memjax.filtering._start import second_order_start
+from memjax.filtering._polytope import polytope_rule
+from memjax.maxent._density import MaxEntDensity
+from memjax.systems._guards import AbstractGuard
+from memjax.systems._hybrid import Jump
+from memjax.systems._prior import Prior
+
+# Nodes along each channel of max-entropy noise, by the number of channels, and how many deviations they span.
+_NOISE_NODES = {1: 32, 2: 20, 3: 14}
+_NOISE_REACH = 5.0
+
+
+class ClosedForm(AbstractMethod):
+    """Each sheet is a Gaussian cut at a guard. The cost is cubic in the number of states."""
+
+    @property
+    def order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return 2
+
+    def start(self, prior: Prior, walls: Sequence[Wall], scale: Vector) -> Sheet:
+        return Sheet(second_order_start(prior, walls, scale), None, None)
+
+    def transport(
+        self, dynamics: Dynamics, sheet: Sheet, approaches: Sequence[Approach | None]
+    ) -> tuple[Transport, Report]:
+        mass = sheet.mass
+        path = mean_path(dynamics, mass.mean, mass.cov)
+        spread = Spread.of(dynamics, 0.5, path.at(0.5), mass.cov)
+        end = spread.flight(path.at(1.0), 1.0)
+        whole = move(mass, *end)
+        survivors, inflows = [], []
+        for jump, guard, approach in zip(dynamics.jumps, dynamics.guards, approaches, strict=True):
+            if approach is None:
+                raise TypeError("The closed form has no spontaneous jumps.")
+            parent = CutGaussian.fit(mass, dynamics.wall(guard, 0.0, mass.mean, mass.cov))
+            survivors.append(_survivors(parent, mass, end, dynamics.wall(guard, 1.0, whole.mean, whole.cov)))
+            approach = approach.corrected(dynamics, guard, path)
+            inflows.append(_inflow(dynamics, jump, guard, approach, parent, mass, path, spread))
+        return Transport(whole, survivors, inflows), _report(mass)
+
+    def weigh(self, dynamics: Dynamics, sheet: Sheet, observation: Observation) -> tuple[Mass, Report]:
+        mass = sheet.mass
+        parent = CutGaussian.fit(mass, nearest(mass, dynamics.walls(0.0, mass.mean, mass.cov)))
+
+        def one(log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> Mass:
+            line, after = parent.condition(mass, observation, noise_mean, noise_cov)
+            if observation.sensor.noise.is_mixture:
+                inside = truncate(after.mean, after.cov, parent.wall)
+                return inside._replace(weight=log_weight + after.log_likelihood + inside.weight)
+            return _weigh_by_nodes(parent, observation, line, noise_mean, noise_cov)
+
+        posterior = pool_logs(jax.vmap(one)(*observation.mixture()))
+        evidence = posterior.weight - parent.log_mass() + observation.log_jacobian(posterior.mean)
+        return posterior._replace(weight=evidence), _report(mass)
+
+    def density(self, sheet: Sheet, walls: Sequence[Wall], scale: Vector) -> MaxEntDensity:
+        return cut_gaussian_density(sheet.mass, walls, scale)
+
+
+def _report(mass: Mass) -> Report:
+    return Report(None, jnp.zeros((), mass.mean.dtype), jnp.int32(0))
+
+
+def _survivors(parent: CutGaussian, mass: Mass, end: Flight, wall: Wall) -> Mass:
+    """Keep the paths of the parent that begin inside the guard and end inside it."""
+    start = Mass(mass.weight, parent.mean, parent.cov)
+    carried = move(start, end.mean + dot(end.matrix, parent.mean - mass.mean), end.matrix, end.noise)
+    before = parent.wall or wall
+    first_deviation, first_gain = spread_along(start, before.normal)
+    last_deviation, last_gain = spread_along(carried, wall.normal)
+    # The angle between the two standardised distances comes from their difference: in a short substep their
+    # correlation rounds to 1.
+    apart = dot(wall.normal, end.matrix) / last_deviation - before.normal / first_deviation
+    chord = (
+        dot(apart, dot(parent.cov, apart)) + dot(wall.normal, dot(end.noise, wall.normal)) / last_deviation**2
+    )
+    part = wedge(
+        before.distance(parent.mean) / first_deviation,
+        wall.distance(carried.mean) / last_deviation,
+        jnp.clip(chord, jnp.finfo(chord.dtype).eps, 3.9),
+    )
+    gains = jnp.stack([dot(end.matrix, first_gain), last_gain], 1)
+    return Mass(part.kept, carried.mean + dot(gains, part.shift), carried.cov + sandwich(gains, part.squeeze))
+
+
+def _inflow(
+    dynamics: Dynamics,
+    jump: Jump,
+    guard: AbstractGuard,
+    approach: Approach,
+    parent: CutGaussian,
+    mass: Mass,
+    path: Path,
+    spread: Spread,
+) -> Inflow:
+    """Integrate the flux over the window in which the sheet can land."""
+
+    def packet(s: Scalar) -> Mass:
+        flight = spread.flight(path.at(s), s)
+        mean = flight.mean + dot(flight.matrix, parent.mean - mass.mean)
+        carried = move(Mass(mass.weight, parent.mean, parent.cov), mean, flight.matrix, flight.noise)
+        # Slower paths than this began behind the guard.
+        return _crossing(dynamics, guard, s, carried, jnp.maximum(-approach.acceleration * s / 2, 0))
+
+    times, log_widths = approach.nodes()
+    packets = jax.vmap(packet)(times)
+    packets = packets._replace(weight=jax.nn.softmax(packets.weight + log_widths))
+    landed = jax.vmap(functools.partial(_reset, dynamics, jump))(times, packets)
+    return fly(dynamics, jump, landed, times, average(packets.weight, packets.mean), _integrate)
+
+
+def _crossing(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, gaussian: Mass, slowest: Scalar) -> Mass:
+    """Take the moments of what crosses the guard at one time. The weight is the log of the rate, up to a constant.
+
+    On the guard the speed is Gaussian. The flux weighs it by itself and cuts it at `slowest`.
+    """
+    wall = dynamics.wall(guard, s, gaussian.mean, gaussian.cov)
+    deviation, gain = spread_along(gaussian, wall.normal)
+    distance = jnp.clip(wall.distance(gaussian.mean) / deviation, -1e6, 1e6)
+    on_guard = rescale_along(
+        gaussian._replace(mean=gaussian.mean - distance * gain), wall.normal, 0 * deviation
+    )
+    speed = -dynamics.speed(guard, s, on_guard.mean)
+    along = dot(on_guard.cov, -dynamics.tilt(guard, s, on_guard.mean))
+    spread = root(dot(along, -dynamics.tilt(guard, s, on_guard.mean))) + 1e-6 * jnp.abs(speed) + TINY
+    part = cut((speed - slowest) / spread)
+    typical = slowest + spread * part.excess + TINY
+    bias = spread / typical
+    shift = part.mean + bias * part.variance
+    variance = jnp.maximum(part.variance + bias * third_cumulant(part) - (bias * part.variance) ** 2, 0)
+    gain = along / spread
+    log_rate = part.log_mass - distance**2 / 2 + jnp.log(typical / deviation)
+    return Mass(log_rate, on_guard.mean + shift * gain, on_guard.cov + (variance - 1) * outer(gain, gain))
+
+
+def _reset(dynamics: Dynamics, jump: Jump, s: Scalar, packet: Mass) -> Mass:
+    """Apply a reset, linearised in the state and by quadrature in its noise."""
+    nodes, weights = (jnp.asarray(x, s.dtype) for x in normal_rule(jump.noise_size, 4))
+    land = functools.partial(dynamics.land, jump, s)
+    images = of_points(weights, jax.vmap(land, (None, 0))(packet.mean, nodes), 2)
+    slope = average(weights, jax.vmap(jax.jacfwd(land), (None, 0))(packet.mean, nodes))
+    return move(packet, images.mean, slope, images.cov)
+
+
+def _integrate(dynamics: Dynamics, packets: Mass, times: Times, durations: Times) -> Flight:
+    """Fly each mean by itself, and all spreads by one linearisation, about the middle of a typical flight."""
+    paths = jax.vmap(functools.partial(Path.of, dynamics))(times, durations, packets.mean)
+    middle, cov, s = (average(packets.weight, x) for x in (paths.at(0.5), packets.cov, times + durations / 2))
+    return jax.vmap(Spread.of(dynamics, s, middle, cov).flight)(paths.at(1.0), durations)
+
+
+def _weigh_by_nodes(
+    parent: CutGaussian,
+    observation: Observation,
+    line: Linearised,
+    noise_mean: Channels,
+    noise_cov: ChannelMatrix,
+) -> Mass:
+    """Integrate over the residual, on nodes where Kalman's update puts it. Given it, the state is a cut Gaussian."""
+    count = len(noise_mean)
+    eye, prior_mean = identity(noise_mean), line.at(parent.mean)
+    # The nodes of a missing channel integrate a standard normal.
+    prior_cov = (
+        sandwich(line.slope, parent.cov)
+        + line.error
+        + jnp.where(observation.observed, 1e-10, 1e4)[None] * eye
+    )
+    residual = Linearised(noise_mean, noise_mean, eye, 0 * eye)
+    guess = observation.condition(residual, prior_mean, prior_cov, noise_mean, noise_cov)
+    factor = cholesky(prior_cov)
+    whiten = solve_lower(factor, eye)
+    gain = dot(dot(dot(whiten, line.slope), parent.cov).T, whiten)
+    rest = sandwich(identity(parent.mean) - dot(gain, line.slope), parent.cov) + sandwich(gain, line.error)
+    rest = rest + 1e-6 * sandwich(gain, guess.cov)
+
+    center, frame = guess.mean, cholesky(guess.cov)
+    lower, upper = (bound / observation.unit for bound in observation.sensor.noise.support())
+    reach = _NOISE_REACH * root(dot(frame**2, jnp.ones_like(center)))
+    # Stay within the noise's support, unless the posterior is outside it.
+    rows, bounds = (
+        [frame, -frame],
+        [jnp.maximum(center - lower, 0.3 * reach), jnp.maximum(upper - center, 0.3 * reach)],
+    )
+    bounds = [jnp.where(observation.observed, bound, 2 * reach) for bound in bounds]
+    if parent.wall is not None:
+        slope = dot(dot(parent.wall.normal, gain), frame)
+        room = parent.wall.distance(parent.mean + dot(gain, center - prior_mean))
+        room = room + 4 * root(dot(parent.wall.normal, dot(rest, parent.wall.normal)))
+        # A posterior that is pressed against the wall takes its nodes along.
+        length = root(dot(slope, slope)) + TINY
+        push = jnp.maximum(-room / length, 0) * ramp(-room / length, 0.0, 1.0)
+        center, turn = center + dot(frame, slope) * push / length, reflection(slope)
+        frame = dot(frame, turn)
+        rows = [frame, -frame, dot(slope, turn)[None]]
+        bounds.append((room + push * length)[None])
+    nodes, log_weights = polytope_rule(
+        Wall(jnp.concatenate(rows), -jnp.concatenate(bounds)), _NOISE_REACH, _NOISE_NODES[count]
+    )
+
+    def at(node: Array, log_weight: Scalar) -> Mass:
+        value = center + dot(frame, node)
+        whitened = jnp.clip(dot(whiten, value - prior_mean), -1e6, 1e6)
+        inside = truncate(parent.mean + dot(gain, value - prior_mean), rest, parent.wall)
+        log_weight += observation.log_gaussian(whitened, factor) + observation.log_noise(value)
+        missing = jnp.where(observation.observed, 0, value**2 / 2 + LOG_ROOT_TWO_PI)
+        return inside._replace(weight=inside.weight + log_weight - jnp.sum(missing))
+
+    posterior = pool_logs(jax.vmap(at)(nodes, log_weights))
+    return posterior._replace(weight=posterior.weight + jnp.sum(jnp.log(jnp.diag(cholesky(guess.cov)))))

@@ -1,0 +1,197 @@
+"""A user's modes as the filter sees them: in scaled units, over a unit interval of time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jaxtyping import Array, Float
+
+from memjax.filtering._small import dot
+from memjax.systems._guards import AbstractGuard, Plane, Rate
+from memjax.systems._hybrid import Jump, Mode
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " state"]
+Matrix = Float[Array, "state state"]
+
+
+def depends(function: Callable[[Array], Any], argument: Array) -> bool:
+    """Tell from the traced program whether `function` can depend on its argument. It errs towards yes."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    touched = set(jaxpr.invars)
+
+    def any_touched(variables: Any) -> bool:
+        return any(not isinstance(v, Literal) and v in touched for v in variables)
+
+    for equation in jaxpr.eqns:
+        if any_touched(equation.invars):
+            touched.update(equation.outvars)
+    return any_touched(jaxpr.outvars)
+
+
+def expectation(function: Callable[[Vector], Array], mean: Vector, cov: Matrix) -> Array:
+    """Approximate `E[function(x)]` to second order in the spread."""
+    if not depends(jax.jacfwd(function), mean):
+        return function(mean)
+    curvature = jax.jacfwd(jax.jacfwd(function))(mean)
+    return function(mean) + dot(curvature.reshape(*curvature.shape[:-2], -1), cov.ravel()) / 2
+
+
+class Wall(NamedTuple):
+    """The half-space `normal . x > offset`, with a normal of unit length."""
+
+    normal: Float[Array, "*batch state"]
+    offset: Float[Array, "*batch"]
+
+    def distance(self, x: Vector) -> Float[Array, "*batch"]:
+        """Measure how far `x` is inside."""
+        return dot(self.normal, x) - self.offset
+
+
+@dataclasses.dataclass(frozen=True)
+class Dynamics:
+    """Mode `index` of `modes` for the state `x / scale` and the time `(t - start) / span`.
+
+    Tolerances then hold in any units, and float32 neither overflows nor underflows.
+    """
+
+    modes: tuple[Mode, ...]
+    index: int
+    scale: Vector
+    start: Scalar
+    span: Scalar
+    control: Any
+
+    @property
+    def jumps(self) -> tuple[Jump, ...]:
+        """The ways out of the mode."""
+        return tuple(self.modes[self.index].jumps)
+
+    @property
+    def guards(self) -> list[AbstractGuard]:
+        """The triggers that bound the mode."""
+        return self.modes[self.index].guards
+
+    def within(self, index: int) -> "Dynamics":
+        """Switch to another mode."""
+        return dataclasses.replace(self, index=index)
+
+    def after(self, jump: Jump) -> "Dynamics":
+        """Switch to the mode that `jump` leads to."""
+        return self.within(jump.target(self.index))
+
+    def shortened(self, fraction: Scalar) -> "Dynamics":
+        """Make the first `fraction` of the interval the unit of time."""
+        return dataclasses.replace(self, span=self.span * fraction)
+
+    def per_unit_time(self) -> "Dynamics":
+        """Give rates at the start of the interval, even if it has no length."""
+        return dataclasses.replace(self, span=jnp.where(self.span > 0, self.span, 1))
+
+    @staticmethod
+    def is_fixed_plane(guard: AbstractGuard | Rate) -> bool:
+        """Tell whether a guard is flat and does not move."""
+        return isinstance(guard, Plane) and not callable(guard.offset)
+
+    def _arguments(self, s: Scalar | float, x: Vector) -> tuple[Scalar, Vector, Any]:
+        return self.start + self.span * s, x * self.scale, self.control
+
+    def velocity(self, s: Scalar | float, x: Vector) -> Vector:
+        """Evaluate the drift."""
+        return self.modes[self.index].velocity(*self._arguments(s, x)) * (self.span / self.scale)
+
+    def jacobian(self, s: Scalar | float, x: Vector) -> Matrix:
+        """Differentiate the drift in the state."""
+        return jax.jacfwd(self.velocity, 1)(s, x)
+
+    def loading(self, s: Scalar | float, x: Vector) -> Float[Array, "state wiener"]:
+        """Evaluate the diffusion, per square root of the user's unit of time."""
+        return self.modes[self.index].loading(*self._arguments(s, x)) / self.scale[:, None]
+
+    def noise(self, s: Scalar | float, x: Vector) -> Matrix:
+        """Give the rate at which the diffusion adds covariance."""
+        loading = self.loading(s, x)
+        return dot(loading, loading.T) * self.span
+
+    def intensity(self, rate: Rate, s: Scalar | float, x: Vector) -> Scalar:
+        """Evaluate a rate of spontaneous jumps."""
+        return jnp.maximum(rate.intensity(*self._arguments(s, x)), 0) * self.span
+
+    def land(self, jump: Jump, s: Scalar | float, x: Vector, noise: Array | None = None) -> Vector:
+        """Apply a reset, by default with its noise at zero."""
+        noise = jnp.zeros(jump.noise_size, x.dtype) if noise is None else noise
+        return jump.land(*self._arguments(s, x), noise) / self.scale
+
+    def distance(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Scalar:
+        """Evaluate a guard, divided by its slope: near the guard this is the distance from it."""
+        slope = self._slope(guard, s, x)
+        return guard.level(*self._arguments(s, x)) / _length(slope)
+
+    def normal(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Vector:
+        """Give the unit vector that points away from a guard."""
+        slope = self._slope(guard, s, x)
+        return slope / _length(slope)
+
+    def _slope(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Vector:
+        if isinstance(guard, Plane):
+            return guard.normal * self.scale
+        return jax.grad(lambda x: guard.level(*self._arguments(s, x)))(x)
+
+    def speed(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Scalar:
+        """Give the rate of change of the distance from a guard, along the drift."""
+        s = jnp.asarray(s, x.dtype)
+        tangents = (jnp.ones_like(s), self.velocity(s, x))
+        return jax.jvp(lambda s, x: self.distance(guard, s, x), (s, x), tangents)[1]
+
+    def tilt(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Vector:
+        """Differentiate `speed` in the state."""
+        return jax.grad(lambda x: self.speed(guard, s, x))(x)
+
+    def acceleration(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Scalar:
+        """Give the rate of change of `speed`, along the drift."""
+        s = jnp.asarray(s, x.dtype)
+        tangents = (jnp.ones_like(s), self.velocity(s, x))
+        return jax.jvp(lambda s, x: self.speed(guard, s, x), (s, x), tangents)[1]
+
+    def project(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Vector:
+        """Move a point onto a guard, by Newton's method where it is curved."""
+        for _ in range(1 if isinstance(guard, Plane) else 3):
+            x = x - self.distance(guard, s, x) * self.normal(guard, s, x)
+        return x
+
+    def wall(self, guard: AbstractGuard, s: Scalar | float, mean: Vector, cov: Matrix) -> Wall:
+        """Give the plane that stands in for a guard near a mass. It is the guard itself where that is flat.
+
+        A curved guard gives its tangent at the nearest point, moved by the guard's mean sag across the mass.
+        """
+        if isinstance(guard, Plane):
+            origin = jnp.zeros_like(mean)
+            return Wall(self.normal(guard, s, origin), -self.distance(guard, s, origin))
+        foot = self.project(guard, s, mean)
+        normal = self.normal(guard, s, foot)
+        offset = dot(normal, foot) - self.sag(guard, s, foot, cov)
+        # A point far from the guard, where Newton's method may not settle, must not seem to be behind it.
+        inside = self.distance(guard, s, mean)
+        return Wall(
+            normal, jnp.where(inside > 0, jnp.minimum(offset, dot(normal, mean) - inside / 8), offset)
+        )
+
+    def walls(self, s: Scalar | float, mean: Vector, cov: Matrix) -> list[Wall]:
+        """Give the planes that stand in for all guards of the mode."""
+        return [self.wall(guard, s, mean, cov) for guard in self.guards]
+
+    def sag(self, guard: AbstractGuard, s: Scalar | float, foot: Vector, cov: Matrix) -> Scalar:
+        """Give the mean distance of a guard's tangent plane at `foot` from the guard, across a mass."""
+        normal = self.normal(guard, s, foot)
+        along = dot(cov, normal)
+        tangential = cov - along[:, None] * along[None] / (dot(normal, along) + 1e-30)
+        bend = jax.jacfwd(lambda x: self._slope(guard, s, x))(foot) / _length(self._slope(guard, s, foot))
+        return jnp.sum(bend * tangential) / 2
+
+
+def _length(vector: Vector) -> Scalar:
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(vector))) + 1e-30
+    return largest * jnp.sqrt(dot(vector / largest, vector / largest) + 1e-20)

@@ -1,0 +1,171 @@
+"""The filter's loop: prediction and update in one scan."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from memjax._status import Status, flag
+from memjax.filtering._belief import Belief, mean_and_cov
+from memjax.filtering._closed_form import ClosedForm
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector
+from memjax.filtering._mass import select, stack
+from memjax.filtering._method import AbstractMethod, Sheet
+from memjax.filtering._predict import predict
+from memjax.filtering._result import Result
+from memjax.filtering._settle import settle, summed
+from memjax.filtering._small import diagonal
+from memjax.filtering._start import scaled
+from memjax.filtering._update import update
+from memjax.systems._guards import Rate
+from memjax.systems._hybrid import AbstractSystem
+from memjax.systems._noise import Noise
+from memjax.systems._parameters import within_bounds
+from memjax.systems._prior import Gaussian, Prior, mode_weights
+from memjax.systems._probes import prior_behind, value_faults
+from memjax.systems._sensor import Sensor
+
+
+class State(NamedTuple):
+    """What the scan carries."""
+
+    sheets: tuple[Sheet, ...]
+    doubt: Scalar
+    """The probability that the last sample was an outlier."""
+
+
+class Inputs(NamedTuple):
+    """One interval and the sample at its end, or a series of them along a first axis."""
+
+    start: Float[Array, "*time"]
+    span: Float[Array, "*time"]
+    y: Array | None
+    control: Any
+    noise: Noise | None
+
+
+class Record(NamedTuple):
+    """What one step did."""
+
+    log_likelihood: Scalar
+    innovation: Array | None
+    jumps: Scalar
+    status: Int[Array, ""]
+    adjustment: Scalar
+    substeps: Int[Array, ""]
+
+
+class Engine(eqx.Module):
+    """A filter's model and method, with the units that it works in."""
+
+    system: AbstractSystem
+    sensor: Sensor | None
+    method: AbstractMethod
+    scale: Vector
+    max_substeps: int = eqx.field(static=True)
+
+    def dynamics(self, start: Scalar, span: Scalar, control: Any) -> Dynamics:
+        """View the first mode over one interval."""
+        return Dynamics(tuple(self.system.modes()), 0, self.scale, start, span, control)
+
+    def start(self, prior: Prior, count: int, time: Scalar, control: Any) -> tuple[State, Int[Array, ""]]:
+        """Put the prior on the first of `count` sheets of each mode, and check the model's values."""
+        dynamics = self.dynamics(time, 0 * time, control)
+        weights = mode_weights(prior, len(dynamics.modes))
+        known = jax.lax.stop_gradient((time, prior.mean, prior.cov))
+        status = flag(~prior.ok | prior_behind(self.system, *known, weights, control), Status.BAD_PRIOR)
+        status |= flag(value_faults(self.system, *known, control), Status.BAD_SYSTEM)
+        if isinstance(prior, Gaussian):
+            stand_in = (jnp.nan_to_num(prior.mean, posinf=0, neginf=0), jnp.diag(self.scale**2))
+            prior = eqx.tree_at(
+                lambda p: (p.mean, p.cov), prior, select(prior.ok, (prior.mean, prior.cov), stand_in)
+            )
+        uncut, sheets = scaled(prior, self.scale), []
+        for index, mode in enumerate(dynamics.modes):
+            first = self.method.start(
+                prior, dynamics.within(index).walls(0.0, uncut.mean, uncut.cov), self.scale
+            )
+            status |= flag((weights[index] > 0) & ~(first.mass.weight > 1e-20), Status.BAD_PRIOR)
+            sheet = stack([first] * count)
+            spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
+            weight = jnp.zeros(count, time.dtype).at[0].set(weights[index] / weights.sum())
+            sheets.append(
+                Sheet(
+                    sheet.mass._replace(weight=weight), sheet.multipliers, 0 * weight if spontaneous else None
+                )
+            )
+        settled, notes = settle(self.method, dynamics, 0.0, sheets)
+        return State(settled, 0 * time), status | notes.status
+
+    def step(self, state: State, inputs: Inputs, boost: Scalar | None = None) -> tuple[State, Record]:
+        """Predict over one interval and, if there is a sample, update by it. `predict` explains `boost`."""
+        dynamics = self.dynamics(inputs.start, inputs.span, inputs.control)
+        predicted = predict(self.method, dynamics, state.sheets, self.max_substeps, boost)
+        after, notes = State(predicted.sheets, state.doubt), predicted.notes
+        log_likelihood, innovation = jnp.zeros_like(inputs.span), None
+        if inputs.y is not None and self.sensor is not None:
+            sensor = self.sensor
+            if inputs.noise is not None:
+                sensor = eqx.tree_at(lambda s: s.noise, sensor, inputs.noise)
+            dynamics = dataclasses.replace(dynamics, start=inputs.start + inputs.span, span=0 * inputs.span)
+            # Running the update again in the reverse pass is cheaper than storing its intermediate values.
+            weigh = jax.checkpoint(
+                lambda s: update(self.method, dynamics, s.sheets, sensor, inputs.y, s.doubt),
+                prevent_cse=False,
+            )  # pyright: ignore
+            seen = weigh(after)
+            after, notes = State(seen.sheets, seen.outlier), summed([notes, seen.notes])
+            log_likelihood, innovation = seen.log_likelihood, seen.innovation
+        return after, Record(
+            log_likelihood, innovation, predicted.jumps, notes.status, notes.adjustment, predicted.substeps
+        )
+
+    def scan(self, state: State, inputs: Inputs) -> tuple[State, Record]:
+        """Run every step. Return the states after each, and their records."""
+
+        def body(state: State, inputs: Inputs) -> tuple[State, tuple[State, Record]]:
+            state, record = self.step(state, inputs)
+            return state, (state, record)
+
+        return jax.lax.scan(body, state, inputs)[1]
+
+    def publish(self, state: State, record: Record, inputs: Inputs, timed: bool) -> Result:
+        """Turn one step into its result, in the user's units."""
+        time = inputs.start + inputs.span
+        dynamics = self.dynamics(time, 0 * time, inputs.control)
+        walls = tuple(
+            jax.vmap(lambda m, i=i: dynamics.within(i).walls(0.0, m.mean, m.cov))(sheet.mass)
+            for i, sheet in enumerate(state.sheets)
+        )
+        belief = Belief(time, state.sheets, walls, self.scale, state.doubt, self.method)
+        mean, cov = mean_and_cov(state.sheets, self.scale)
+        status = record.status | flag(
+            ~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood), Status.NOT_FINITE
+        )
+        if inputs.y is not None and self.sensor is not None:
+            noise = self.sensor.noise if inputs.noise is None else inputs.noise
+            status |= flag(~(noise.ok & within_bounds(self.sensor)), Status.BAD_NOISE)
+        return Result(
+            mean,
+            cov,
+            belief.mode_probabilities,
+            belief,
+            record.log_likelihood,
+            record.innovation,
+            record.jumps,
+            status,
+            record.adjustment,
+            record.substeps,
+            "closed_form" if isinstance(self.method, ClosedForm) else "grid",
+            timed,
+        )
+
+
+def units(prior: Prior) -> Vector:
+    """Choose each coordinate's unit: the power of two nearest to the prior's deviation, which scales exactly."""
+    variance = jax.lax.stop_gradient(diagonal(prior.cov))
+    exponent = jnp.round(jnp.log2(jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1)) / 2)
+    return jnp.ldexp(jnp.ones_like(variance), exponent.astype(jnp.int32))

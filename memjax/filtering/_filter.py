@@ -1,0 +1,245 @@
+"""The filter as users see it."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from memjax._arrays import as_float, floats_to_arrays, is_traced
+from memjax._status import Status, flag
+from memjax.filtering._belief import Belief
+from memjax.filtering._engine import Engine, Inputs, Record, State, units
+from memjax.filtering._mass import take
+from memjax.filtering._method import AbstractMethod
+from memjax.filtering._options import check_options, choose_method, read_box
+from memjax.filtering._result import Result
+from memjax.maxent._density import MaxEntDensity
+from memjax.maxent._dual import AbstractDualSolver
+from memjax.systems._checks import check_system
+from memjax.systems._hybrid import AbstractSystem
+from memjax.systems._noise import Noise
+from memjax.systems._prior import Gaussian, Prior, mode_weights
+from memjax.systems._probes import check_prior, check_values
+from memjax.systems._sensor import Sensor
+from memjax.systems._times import intervals
+
+
+class Series(NamedTuple):
+    """A recording, checked and laid out for the scan."""
+
+    inputs: Inputs
+    valid: Bool[Array, ""]
+    """Whether the times can be trusted."""
+
+
+class MomentFilter(eqx.Module):
+    """A Bayesian filter that propagates moments through jumps and closes them by maximum entropy.
+
+    Args:
+        system: The hybrid system.
+        sensor: The sensor. `propagate` and `predict` need none.
+        order: The highest degree of the moments: 2, 4 or 6.
+        sheets: How many densities each mode has. Mass moves on to the next with every jump.
+        method: `"auto"` takes the closed form where it applies: at order 2, with no box, when every jump is
+            at a `Plane` that noise does not cross. `"grid"` never does.
+        box: The corners `(lower, upper)` of a fixed grid, in place of grids that follow the belief.
+        nodes: Nodes along each axis of a grid. The default depends on the order and the number of states.
+        solver: The grid's solver of the dual; by default `LBFGS`.
+        max_substeps: The most substeps between two samples.
+    """
+
+    system: AbstractSystem
+    sensor: Sensor | None
+    box: tuple[Float[Array, " state"], Float[Array, " state"]] | None
+    solver: AbstractDualSolver | None
+    order: int = eqx.field(static=True)
+    sheets: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    nodes: int | None = eqx.field(static=True)
+    max_substeps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: AbstractSystem,
+        sensor: Sensor | None = None,
+        *,
+        order: int = 2,
+        sheets: int = 2,
+        method: Literal["auto", "grid"] = "auto",
+        box: tuple[Any, Any] | None = None,
+        nodes: int | None = None,
+        solver: AbstractDualSolver | None = None,
+        max_substeps: int = 1024,
+    ) -> None:
+        check_options(system, sensor, order, sheets, method, nodes, solver, max_substeps)
+        self.system, self.sensor = floats_to_arrays((system, sensor))
+        self.box = None if box is None else read_box(box)
+        self.order, self.sheets, self.method = order, sheets, method
+        self.nodes, self.solver, self.max_substeps = nodes, solver, max_substeps
+
+    def run(
+        self, prior: Prior, ts: Any, ys: Any, *, t0: Any = None, us: Any = None, noise: Noise | None = None
+    ) -> Result:
+        """Filter a recording.
+
+        Args:
+            prior: The belief at `t0`: a `Gaussian` or a `MaxEntDensity`.
+            ts: The times, which may be irregular and may repeat.
+            ys: One row for each time. NaN marks a missing sample or channel.
+            t0: The time of the prior; by default `ts[0]`.
+            us: Control inputs, one row for each time. Row `k` holds on the interval that ends at `ts[k]`.
+            noise: Noise that changes from step to step, in place of the sensor's: a `Noise` with a leading
+                axis of times, such as `jax.vmap(Noise.gaussian)(stds)`.
+        """
+        if ys is None:
+            raise TypeError("`ys` is None; pass the samples, or call `propagate` to go without.")
+        return _run(self, prior, self._series(prior, ts, ys, t0, us, noise))
+
+    def propagate(self, prior: Prior, ts: Any, *, t0: Any = None, us: Any = None) -> Result:
+        """Carry a prior to the times `ts` with no samples. The arguments are those of `run`."""
+        return _run(self, prior, self._series(prior, ts, None, t0, us, None))
+
+    def forecast(self, belief: Belief, horizons: Any, *, us: Any = None) -> Result:
+        """Carry a belief, such as `result.belief[-1]`, on to the times `belief.time + horizons`."""
+        _check_belief(belief)
+        _, spans, valid = intervals(horizons, 0.0)
+        inputs = Inputs(belief.time + jnp.cumsum(spans) - spans, spans, None, _controls(us, len(spans)), None)
+        return _resume(self, belief, Series(inputs, valid))
+
+    def init(self, prior: Prior, *, t0: Any = 0.0, u: Any = None) -> Result:
+        """Start filtering online. The result's `belief` goes on to `predict` or `update`."""
+        return _first(
+            self.propagate(prior, jnp.reshape(t0, 1) if is_traced(t0) else np.reshape(t0, 1), us=_row(u))
+        )
+
+    def predict(self, belief: Belief, dt: Any, *, u: Any = None) -> Result:
+        """Carry a belief over the time `dt`, with the control input `u`."""
+        _check_belief(belief)
+        if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
+            raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
+        return _advance(self, belief, as_float(dt), None, floats_to_arrays(u), None)
+
+    def update(self, belief: Belief, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
+        """Condition a belief on the sample `y`. A guard that depends on the control input needs `u`."""
+        _check_belief(belief)
+        return _advance(self, belief, as_float(0.0), as_float(y), floats_to_arrays(u), noise)
+
+    def _method(self, size: int) -> AbstractMethod:
+        return choose_method(
+            self.system, size, self.order, self.sheets, self.method, self.box, self.nodes, self.solver
+        )
+
+    def _series(self, prior: Prior, ts: Any, ys: Any, t0: Any, us: Any, noise: Noise | None) -> Series:
+        """Check a recording and the model. Known values get errors here, and traced ones a status later."""
+        if not isinstance(prior, Gaussian | MaxEntDensity):
+            raise TypeError(f"`prior` is a {type(prior).__name__}; pass a `Gaussian` or a `MaxEntDensity`.")
+        origin, spans, valid = intervals(ts, t0)
+        ys = None if ys is None else _rows("ys", as_float(ys), len(spans))
+        us, noise = _controls(us, len(spans)), _rows("noise", noise, len(spans))
+        if not is_traced((self, prior, origin, us)):
+            u = jax.tree.map(lambda leaf: np.asarray(leaf)[0], us)
+            with jax.ensure_compile_time_eval():
+                _check_known(self, prior, origin, u)
+        return Series(Inputs(origin, spans, ys, us, noise), valid)
+
+    def _begin(self, prior: Prior, series: Series) -> tuple[Engine, State, Inputs, Array]:
+        """Give the engine, its first state, the inputs of each step, and the flags that hold for all steps."""
+        origin, spans = series.inputs.start, series.inputs.span
+        inputs = series.inputs._replace(start=origin + (jnp.cumsum(spans) - spans))
+        first = take(inputs, 0)
+        check_system(self.system, len(prior.mean), first.control)
+        engine = self._engine(units(prior), first)
+        state, status = engine.start(prior, self.sheets, origin, first.control)
+        return engine, state, inputs, status | flag(~series.valid, Status.BAD_TIMES)
+
+    def _engine(self, scale: Array, first: Inputs) -> Engine:
+        if first.y is not None:
+            if self.sensor is None:
+                raise ValueError(
+                    "This filter has no sensor; pass one to `MomentFilter`, or call `propagate`."
+                )
+            self.sensor.check(first.y, scale)
+            if first.noise is not None and first.noise.size != self.sensor.noise.size:
+                raise ValueError(
+                    f"`noise` has {first.noise.size} channel(s); the sensor has {self.sensor.noise.size}."
+                )
+        return Engine(self.system, self.sensor, self._method(len(scale)), scale, self.max_substeps)
+
+
+def _rows(name: str, tree: Any, count: int) -> Any:
+    for leaf in jax.tree.leaves(tree):
+        if np.shape(leaf)[:1] != (count,):
+            raise ValueError(
+                f"`{name}` has shape {np.shape(leaf)}, but there are {count} times; give one row for each. "
+                "For several recordings, use `run_batch` or `jax.vmap`."
+            )
+    return tree
+
+
+def _controls(us: Any, count: int) -> Any:
+    if us is None:
+        return None
+    return _rows("us", jax.tree.map(as_float, us, is_leaf=lambda node: isinstance(node, list)), count)
+
+
+def _row(u: Any) -> Any:
+    return jax.tree.map(lambda leaf: as_float(leaf)[None], u, is_leaf=lambda node: isinstance(node, list))
+
+
+def _check_belief(belief: Belief) -> None:
+    if not isinstance(belief, Belief):
+        raise TypeError(f"`belief` is a {type(belief).__name__}; pass the `belief` of a result.")
+    if belief.time.ndim:
+        raise ValueError(
+            f"`belief` is for times of shape {belief.time.shape}; pick one, such as `belief[-1]`."
+        )
+
+
+def _check_known(flt: MomentFilter, prior: Prior, time: Array, u: Any) -> None:
+    check_system(flt.system, len(prior.mean), u)
+    flt._method(len(prior.mean))
+    if not prior.ok:
+        raise ValueError(
+            "The prior is not a density: no density on its domain has the moments that it was given."
+        )
+    check_prior(flt.system, time, prior.mean, prior.cov, mode_weights(prior, len(flt.system.modes())), u)
+    check_values(flt.system, time, prior.mean, prior.cov, u)
+
+
+def _results(engine: Engine, states: State, records: Record, inputs: Inputs, status: Array) -> Result:
+    records = records._replace(status=records.status | status)
+    return jax.vmap(lambda *step: engine.publish(*step, timed=True))(states, records, inputs)
+
+
+@eqx.filter_jit
+def _run(flt: MomentFilter, prior: Prior, series: Series) -> Result:
+    engine, state, inputs, status = flt._begin(prior, series)
+    return _results(engine, *engine.scan(state, inputs), inputs, status)
+
+
+@eqx.filter_jit
+def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
+    engine = flt._engine(belief._scale, take(series.inputs, 0))
+    steps = engine.scan(State(belief._sheets, belief._doubt), series.inputs)
+    return _results(engine, *steps, series.inputs, flag(~series.valid, Status.BAD_TIMES))
+
+
+@eqx.filter_jit
+def _advance(
+    flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None
+) -> Result:
+    valid = jnp.isfinite(dt) & (dt >= 0)
+    inputs = Inputs(belief.time, jnp.where(valid, dt, 0), y, u, noise)
+    engine = flt._engine(belief._scale, inputs)
+    state, record = engine.step(State(belief._sheets, belief._doubt), inputs)
+    return engine.publish(
+        state, record._replace(status=record.status | flag(~valid, Status.BAD_TIMES)), inputs, timed=False
+    )
+
+
+def _first(result: Result) -> Result:
+    return dataclasses.replace(take(result, 0), _timed=False)

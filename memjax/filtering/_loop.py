@@ -1,0 +1,186 @@
+"""A while loop that can be differentiated forwards and backwards.
+
+`lax.while_loop` has no reverse mode, a `custom_vjp` has no forward mode, and a masked `scan` pays for its
+longest run at every call. The number of substeps between two measurements is usually one and sometimes
+hundreds, so the loop's tangent map is a linear primitive here, with its transpose written out.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool
+
+State = TypeVar("State")
+Leaves = list[Any]
+
+# The reverse pass stores this many states. Longer loops recompute from the nearest one.
+_CHECKPOINTS = 16
+
+
+def while_loop(
+    active: Callable[[State], Bool[Array, ""]], body: Callable[[State], State], state: State
+) -> State:
+    """Apply `body` while `active` holds. `body` may close over traced values; `active` may not.
+
+    In a batch, `body` also runs on finished members and its result is dropped, so it must stay finite there.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    traced = jax.make_jaxpr(lambda flat: jax.tree.leaves(body(structure.unflatten(flat))))(leaves)
+
+    def step(constants: Leaves, flat: Leaves) -> Leaves:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *flat)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def going(flat: Leaves) -> Array:
+        return active(structure.unflatten(flat))
+
+    return structure.unflatten(_differentiable(going, step, list(traced.consts), leaves))
+
+
+def _iterate(going: Callable, step: Callable, constants: Leaves, start: Leaves) -> tuple[Leaves, Array]:
+    return lax.while_loop(
+        lambda carry: going(carry[0]),
+        lambda carry: (step(constants, carry[0]), carry[1] + 1),
+        (start, jnp.int32(0)),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(going: Callable, step: Callable, constants: Leaves, start: Leaves) -> Leaves:
+    return _iterate(going, step, constants, start)[0]
+
+
+def _put(leaves: Leaves, places: Sequence[int], values: Sequence[Any]) -> Leaves:
+    replaced = dict(zip(places, values, strict=True))
+    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+
+def _is_real(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
+
+
+def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) -> tuple[Leaves, Leaves]:
+    constants, start = primals
+    split = len(constants)
+    varied = [i for i, t in enumerate(tangents[0]) if _is_real(constants[i]) and type(t) is not SymbolicZero]
+    real = [i for i, leaf in enumerate(start) if _is_real(leaf)]
+
+    def linearisable(run: Callable, constants: Leaves, state: Leaves) -> tuple[Callable, tuple]:
+        def function(some: Leaves, floats: Leaves) -> Leaves:
+            after = run(_put(constants, varied, some), _put(state, real, floats))
+            return [after[i] for i in real]
+
+        return function, ([constants[i] for i in varied], [state[i] for i in real])
+
+    def forward(known: Leaves, linear: Leaves) -> Leaves:
+        function, point = linearisable(
+            lambda c, s: _iterate(going, step, c, s)[0], known[:split], known[split:-1]
+        )
+        return jax.jvp(function, point, (linear[: len(varied)], linear[len(varied) :]))[1]
+
+    def backward(known: Leaves, cotangents: Leaves) -> Leaves:
+        constants = known[:split]
+
+        def masked(constants: Leaves, state: Leaves) -> Leaves:
+            go = going(state)
+            return [jnp.where(go, new, old) for new, old in zip(step(constants, state), state, strict=True)]
+
+        def pull(state: Leaves, adjoint: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
+            function, point = linearisable(masked, constants, state)
+            of_constants, of_state = jax.vjp(function, *point)[1](adjoint[1])
+            return [a + b for a, b in zip(adjoint[0], of_constants, strict=True)], of_state
+
+        adjoint = ([jnp.zeros_like(constants[i]) for i in varied], cotangents)
+        # One count for the whole batch keeps the checkpoints' indices unbatched.
+        count = eqxi.unvmap_max(known[-1])
+        adjoint = _reverse(functools.partial(masked, constants), pull, known[split:-1], count, adjoint)
+        return adjoint[0] + adjoint[1]
+
+    end, count = _iterate(going, step, constants, start)
+    known = [*constants, *start, count]
+    linear = [tangents[0][i] for i in varied]
+    linear += [
+        jnp.zeros_like(start[i]) if type(tangents[1][i]) is SymbolicZero else tangents[1][i] for i in real
+    ]
+    moved = _tangent_p.bind(
+        *known, *linear, forward=forward, backward=backward, split=len(known), outputs=len(real)
+    )
+    return end, _put([np.zeros(jnp.shape(leaf), jax.dtypes.float0) for leaf in end], real, moved)
+
+
+_differentiable.defjvp(_loop_jvp, symbolic_zeros=True)
+
+
+def _reverse(step: Callable, pull: Callable, start: Leaves, count: Array, adjoint: Any) -> Any:
+    """Call `pull` on the states of a loop of `count` steps, from the last to the first."""
+    stride = jnp.maximum(lax.div(count + _CHECKPOINTS - 1, jnp.int32(_CHECKPOINTS)), 1)
+
+    def advance(i: Array, carry: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
+        state = step(carry[0])
+        # The row past the last checkpoint takes the states that are not kept.
+        row = jnp.where(lax.rem(i + 1, stride) == 0, lax.div(i + 1, stride), _CHECKPOINTS)
+        return state, [
+            lax.dynamic_update_index_in_dim(s, x, row, 0) for s, x in zip(carry[1], state, strict=True)
+        ]
+
+    def retreat(done: Array, carry: tuple[Leaves, Any]) -> tuple[Leaves, Any]:
+        stored, adjoint = carry
+        index = count - 1 - done
+        row = jnp.where(done == 0, 0, lax.div(index, stride))
+        state = [lax.dynamic_index_in_dim(s, row, keepdims=False) for s in stored]
+        state, stored = lax.fori_loop(row * stride, index, advance, (state, stored))
+        return stored, pull(state, adjoint)
+
+    stored = [jnp.broadcast_to(leaf, (_CHECKPOINTS + 1, *jnp.shape(leaf))) for leaf in start]
+    return lax.fori_loop(jnp.int32(0), count, retreat, (stored, adjoint))[1]
+
+
+# The arguments of the primitive are `split` known values and then the linear ones, of which the last
+# `outputs` have the shapes of the results.
+_tangent_p = Primitive("loop_tangent")
+_tangent_p.multiple_results = True
+
+
+def _apply(*args: Any, forward: Callable, split: int, **_: Any) -> Leaves:
+    return forward(list(args[:split]), list(args[split:]))
+
+
+def _transpose(cotangents: Leaves, *args: Any, backward: Callable, split: int, **_: Any) -> Leaves:
+    pulled = backward(list(args[:split]), [ad.instantiate_zeros(c) for c in cotangents])
+    pairs = zip(args[split:], pulled, strict=True)
+    return [None] * split + [c if ad.is_undefined_primal(arg) else None for arg, c in pairs]
+
+
+def _batch(
+    args: Leaves, axes: Leaves, *, forward: Callable, backward: Callable, split: int, outputs: int
+) -> Any:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    linear = [
+        batching.bdim_at_front(a, axis, size) for a, axis in zip(args[split:], axes[split:], strict=True)
+    ]
+    forward, backward = (jax.vmap(f, (list(axes[:split]), 0)) for f in (forward, backward))
+    moved = _tangent_p.bind(
+        *args[:split], *linear, forward=forward, backward=backward, split=split, outputs=outputs
+    )
+    return moved, [0] * outputs
+
+
+def _second_order(primals: Leaves, tangents: Leaves, **options: Any) -> Any:
+    tangents = [ad.instantiate_zeros(t) for t in tangents]
+    return jax.jvp(functools.partial(_apply, **options), tuple(primals), tuple(tangents))
+
+
+_tangent_p.def_impl(_apply)
+_tangent_p.def_abstract_eval(lambda *avals, outputs, **_: list(avals[-outputs:]))
+mlir.register_lowering(_tangent_p, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_transposes[_tangent_p] = _transpose
+ad.primitive_jvps[_tangent_p] = _second_order
+batching.primitive_batchers[_tangent_p] = _batch

@@ -1,0 +1,147 @@
+"""Pieces of probability mass, each known by its weight and its moments."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from memjax.filtering._small import TINY, cholesky, dot, identity, outer, sandwich, solve_lower
+from memjax.maxent._basis import exponents, monomials
+from memjax.maxent._moments import affine, convolve
+
+
+class Mass(NamedTuple):
+    """A weight, a mean and a covariance. Above order 2, `central` holds every central moment as well."""
+
+    weight: Float[Array, "*batch"]
+    mean: Float[Array, "*batch state"]
+    cov: Float[Array, "*batch state state"]
+    central: Float[Array, "*batch moment"] | None = None
+
+    @property
+    def order(self) -> int:
+        """The highest degree of the moments."""
+        order = 2
+        while (
+            self.central is not None and len(exponents(self.mean.shape[-1], order)) < self.central.shape[-1]
+        ):
+            order += 1
+        return order
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Stack pytrees along a new first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index every leaf of a pytree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """Choose between two pytrees by one condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def average(shares: Float[Array, " piece"], values: Float[Array, " piece *shape"]) -> Float[Array, "*shape"]:
+    """Sum `values` with the weights `shares`."""
+    if len(shares) <= 4:
+        return dot(shares, values)
+    return jnp.sum(jnp.expand_dims(shares, range(1, values.ndim)) * values, 0)
+
+
+def normalise(weights: Float[Array, " piece"]) -> tuple[Float[Array, ""], Float[Array, " piece"]]:
+    """Split weights into their sum and their shares, which are equal where all vanish."""
+    total = average(weights, jnp.ones_like(weights))
+    return total, (weights + TINY / len(weights)) / (total + TINY)
+
+
+def of_points(weights: Float[Array, " node"], points: Float[Array, "node state"], order: int) -> Mass:
+    """Take the moments of weighted points, about their own mean."""
+    total, shares = normalise(weights)
+    mean = average(shares, points)
+    offsets = points - mean[None]
+    cov = average(shares, offsets[:, :, None] * offsets[:, None, :])
+    return Mass(total, mean, cov, average(shares, monomials(offsets, order)) if order > 2 else None)
+
+
+def pool(pieces: Mass) -> Mass:
+    """Merge the pieces along the first axis."""
+    total, shares = normalise(pieces.weight)
+    mean = average(shares, pieces.mean)
+    offsets = pieces.mean - mean[None]
+    cov = average(shares, pieces.cov + offsets[:, :, None] * offsets[:, None, :])
+    if pieces.central is None:
+        return Mass(total, mean, cov)
+    shifted = jax.vmap(lambda m, offset: affine(m, identity(mean), offset, pieces.order))(
+        pieces.central, offsets
+    )
+    return Mass(total, mean, cov, average(shares, shifted))
+
+
+def pool_logs(pieces: Mass) -> Mass:
+    """Merge pieces whose weights are logs, into one whose weight is a log."""
+    if len(pieces.weight) == 1:
+        return take(pieces, 0)
+    top = jax.lax.stop_gradient(jnp.max(pieces.weight))
+    merged = pool(pieces._replace(weight=jnp.exp(pieces.weight - top)))
+    return merged._replace(weight=top + jnp.log(merged.weight))
+
+
+def move(
+    mass: Mass,
+    mean: Float[Array, " state"],
+    matrix: Float[Array, "state state"],
+    noise: Float[Array, "state state"] | None = None,
+) -> Mass:
+    """Map `x` to `mean + matrix (x - mass.mean)`, and add Gaussian noise of covariance `noise`."""
+    cov, central = sandwich(matrix, mass.cov), mass.central
+    if central is not None:
+        central = affine(central, matrix, jnp.zeros_like(mean), mass.order)
+    moved = Mass(mass.weight, mean, cov, central)
+    return moved if noise is None else blur(moved, noise)
+
+
+def blur(mass: Mass, noise: Float[Array, "state state"]) -> Mass:
+    """Add Gaussian noise of covariance `noise`."""
+    central = None if mass.central is None else convolve(mass.central, noise, mass.order)
+    return mass._replace(cov=mass.cov + noise, central=central)
+
+
+def intersect(whole: Mass, parts: Mass) -> Mass:
+    """Estimate the mass that lies in all of `parts`, each of which is `whole` less some of its mass.
+
+    Each part is read as an affine map of the whole, and the maps are composed. That is exact for independent
+    losses, right to first order for small ones, and never gives a negative variance. Weights are fractions.
+    """
+    whiten = solve_lower(cholesky(whole.cov), identity(whole.mean))
+    factors = jax.vmap(cholesky)(parts.cov)
+    mean, factor = parts.mean[0], factors[0]
+    for k in range(1, len(factors)):
+        matrix = dot(factors[k], whiten)
+        mean, factor = parts.mean[k] + dot(matrix, mean - whole.mean), dot(matrix, factor)
+    kept = jnp.prod(parts.weight)
+    if parts.central is None:
+        return Mass(kept, mean, dot(factor, factor.T))
+    # The shape beyond the covariance is that of the part that lost most.
+    shape = pool(parts._replace(weight=(1 - parts.weight) ** 3 + 1e-12))
+    matrix = dot(factor, solve_lower(cholesky(shape.cov), identity(mean)))
+    return move(shape, mean, matrix)._replace(weight=kept)
+
+
+def spread_along(
+    mass: Mass, direction: Float[Array, " state"]
+) -> tuple[Float[Array, ""], Float[Array, " state"]]:
+    """Give the deviation of `direction . x`, and how far the mean of `x` moves per deviation of it."""
+    covariance = dot(mass.cov, direction)
+    deviation = jnp.sqrt(jnp.maximum(dot(direction, covariance), TINY**2))
+    return deviation, covariance / deviation
+
+
+def rescale_along(mass: Mass, direction: Float[Array, " state"], factor: Float[Array, ""]) -> Mass:
+    """Multiply the deviation of `direction . x` by `factor`, and keep the law of `x` given it."""
+    deviation, gain = spread_along(mass, direction)
+    return move(mass, mass.mean, identity(gain) + (factor - 1) * outer(gain, direction / deviation))

@@ -1,0 +1,159 @@
+"""The standard normal distribution, cut to `z > -alpha` or to a wedge."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import interpolate, special
+
+from memjax.filtering._small import TINY, ramp
+from memjax.maxent._quadrature import gauss_legendre
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+LEAST_RATIO = 1.066
+"""The least mean over deviation, at `alpha = -3`. It tends to 1 as the cut normal becomes exponential."""
+_UNCUT_RATIO = 7.5
+_KNOTS = 96
+_BEND = 4.0
+
+
+class Cut(NamedTuple):
+    """Statistics of `z` given `z > -alpha`. `excess` is `mean + alpha`, computed without cancellation."""
+
+    log_mass: Array
+    mean: Array
+    excess: Array
+    variance: Array
+
+
+@functools.cache
+def _tail_polynomial() -> list[float]:
+    """Fit `(x + bend) T(x)` in `(x - bend) / (x + bend)`, with `T = 2 / (x + 3 / (x + 4 / ...))`, to 1e-11."""
+
+    def target(q: np.ndarray) -> np.ndarray:
+        x = _BEND * (1 + q) / (1 - q)
+        fraction = np.zeros_like(x)
+        for k in range(200, 1, -1):
+            fraction = k / (x + fraction)
+        near = np.minimum(x, 3.0)
+        hazard = math.sqrt(2 / math.pi) / special.erfcx(near / math.sqrt(2))
+        return (x + _BEND) * np.where(x < 3, 1 / (hazard - near) - near, fraction)
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(target, 17)).tolist()
+
+
+@jax.custom_jvp
+def cut(alpha: Float[Array, "*shape"]) -> Cut:
+    """Compute the statistics of a cut normal for any `alpha`.
+
+    They follow from the tail `T` of Laplace's continued fraction for Mills' ratio. Formulas in `erfc` lose the
+    variance to cancellation a few deviations behind the cut.
+    """
+    x = jnp.abs(alpha)
+    inverse = 1 / (x + _BEND)
+    q = (x - _BEND) * inverse
+    tail = functools.reduce(lambda total, c: total * q + c, reversed(_tail_polynomial()), 0 * q) * inverse
+    excess = 1 / (x + tail)
+    hazard = x + excess
+    log_pdf = -x * x / 2 - LOG_ROOT_TWO_PI
+    pdf = jnp.exp(log_pdf)
+    mass = 1 - pdf / hazard
+    behind = alpha < 0
+    mean = jnp.where(behind, hazard, pdf / mass)
+    return Cut(
+        log_mass=jnp.where(behind, log_pdf, 0) + jnp.log(jnp.where(behind, 1 / hazard, mass)),
+        mean=mean,
+        excess=jnp.where(behind, excess, x + mean),
+        variance=jnp.where(behind, excess * (tail - excess), 1 - mean * (x + mean)),
+    )
+
+
+def third_cumulant(part: Cut) -> Array:
+    """Compute `E[(z - mean)^3]`, which is also the derivative of the variance in `alpha`."""
+    return part.mean * (part.excess**2 - part.variance)
+
+
+@cut.defjvp
+def _cut_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Cut, Cut]:
+    part, (step,) = cut(*primals), tangents
+    slopes = (part.mean, -part.mean * part.excess, part.variance, third_cumulant(part))
+    return part, Cut(*(slope * step for slope in slopes))
+
+
+@functools.cache
+def _inverse_table() -> tuple[float, float, np.ndarray]:
+    """Tabulate the mean and the variance of the cut normal as cubics in `log(excess / deviation - 1)`."""
+    alpha = np.linspace(-3.5, 8.0, 4000)
+    mean = math.sqrt(2 / math.pi) / special.erfcx(-alpha / math.sqrt(2))
+    variance = 1 - mean * (alpha + mean)
+    dense = interpolate.CubicSpline(
+        np.log((alpha + mean) / np.sqrt(variance) - 1), np.stack([mean, variance], 1)
+    )
+    knots = np.linspace(math.log(LEAST_RATIO - 1), math.log(_UNCUT_RATIO - 1), 4 * _KNOTS + 1)
+    spline = interpolate.CubicSpline(np.arange(len(knots)), dense(knots))
+    return float(knots[0]), float(knots[1] - knots[0]), np.moveaxis(spline.c, 1, 0)
+
+
+def uncut(ratio: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Solve the order-2 dual on a half-line: find the cut normal whose excess is `ratio` deviations.
+
+    Returns:
+        The mean and the variance of `z` for that cut.
+    """
+    first, spacing, table = _inverse_table()
+    place = (jnp.log(jnp.clip(ratio, LEAST_RATIO, _UNCUT_RATIO) - 1) - first) / spacing
+    knot = jnp.clip(jnp.floor(place), 0, len(table) - 1)
+    c = jax.lax.dynamic_index_in_dim(jnp.asarray(table, ratio.dtype), knot.astype(jnp.uint32), keepdims=False)
+    s = place - knot
+    mean, variance = ((c[0] * s + c[1]) * s + c[2]) * s + c[3]
+    return mean, variance
+
+
+class Wedge(NamedTuple):
+    """Two standard normals `z` given `z_0 > -a` and `z_1 > -b`, as seen by a variable `x` Gaussian with them.
+
+    With `G = Cov(x, z)`, the mean of `x` moves by `G shift` and its covariance by `G squeeze G^T`.
+    """
+
+    kept: Float[Array, ""]
+    """The probability of the second condition, given the first."""
+    shift: Float[Array, " 2"]
+    squeeze: Float[Array, "2 2"]
+
+
+def wedge(a: Float[Array, ""], b: Float[Array, ""], apart: Float[Array, ""]) -> Wedge:
+    """Compute the moments of two standard normals on a wedge. `apart` is the variance of their difference.
+
+    Stein's identity reduces them to terms on the two faces and the corner. The mass is Plackett's integral
+    over the correlation, taken from 1 downwards. Where it would be a small difference, or lies over six
+    deviations out, the wedge counts as empty.
+    """
+    fade = ramp(b, -6.5, -5.5)
+    a, b = jnp.minimum(a, 9.0), jnp.clip(b, -6.5, 10.0)
+    nodes, weights = (jnp.asarray(x, a.dtype) for x in gauss_legendre(16))
+    # In t = tan(arccos(correlation) / 2) the integrand is rational but for the exponential. Squaring the nodes resolves
+    # its layer at zero.
+    end = jnp.sqrt(apart / (4 - apart))
+    t = end * nodes**2
+    widen = 1 + t * t
+    exponent = widen * (((a - b) / jnp.maximum(t, TINY**0.5)) ** 2 + (a + b) ** 2) / 8
+    slice_ = jnp.sum(2 * end * nodes * weights / widen * jnp.exp(-exponent)) / math.pi
+
+    sine, cosine = 2 * end / (1 + end * end), (1 - end * end) / (1 + end * end)
+    across = jnp.stack([b - cosine * a, a - cosine * b]) / sine
+    ends = jnp.stack([a, b])
+    masses = jnp.exp(cut(jnp.concatenate([ends, across])).log_mass)
+    lesser = jnp.minimum(masses[0], masses[1])
+    mass = jnp.maximum(lesser - slice_, 1e-3 * lesser)
+    trust = ramp(mass / lesser, 3e-3, 3e-2)
+    faces = jnp.exp(-ends * ends / 2 - LOG_ROOT_TWO_PI) * masses[2:] / mass
+    corner = jnp.exp(-(a * a + across[0] ** 2) / 2) / (2 * math.pi * sine * mass)
+    own = -ends * faces - cosine * corner - faces * faces
+    mixed = corner - faces[0] * faces[1]
+    squeeze = jnp.where(np.eye(2, dtype=bool), own[:, None], mixed)
+    return Wedge(jnp.minimum(mass / masses[0], 1) * fade * trust, faces, squeeze)

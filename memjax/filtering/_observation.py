@@ -1,0 +1,119 @@
+"""One sample, and Kalman's update of a Gaussian by it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from memjax.filtering._dynamics import Matrix, Scalar, Vector, depends
+from memjax.filtering._normal import LOG_ROOT_TWO_PI
+from memjax.filtering._small import cholesky, diagonal, dot, identity, sandwich, solve_lower
+from memjax.systems._sensor import Sensor
+
+Channels = Float[Array, " channel"]
+ChannelMatrix = Float[Array, "channel channel"]
+
+# Beyond this many deviations, a residual's square would overflow float32 further on.
+_WILDEST = 1e6
+
+
+class Linearised(NamedTuple):
+    """The residual as `value + slope (x - point)`, plus an error of covariance `error`."""
+
+    point: Vector
+    value: Channels
+    slope: Float[Array, "channel state"]
+    error: ChannelMatrix
+
+    def at(self, x: Vector) -> Channels:
+        """Evaluate the affine part."""
+        return self.value + dot(self.slope, x - self.point)
+
+
+class Conditioned(NamedTuple):
+    """A Gaussian after Kalman's update, and the log-likelihood of the residual."""
+
+    log_likelihood: Scalar
+    mean: Vector
+    cov: Matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Observation:
+    """A sample `y` as a function of the scaled state.
+
+    Residuals are in units of the noise's `std`. A missing channel reads as a residual of zero that the state
+    has no effect on, with unit noise.
+    """
+
+    sensor: Sensor
+    y: Array
+    observed: Bool[Array, " channel"]
+    scale: Vector
+
+    @property
+    def unit(self) -> Channels:
+        """The unit of each channel's residual. It cancels from every result."""
+        return jax.lax.stop_gradient(jnp.broadcast_to(self.sensor.noise.std, self.observed.shape))
+
+    def residual(self, x: Vector) -> Channels:
+        """Evaluate the residual."""
+        return jnp.where(self.observed, self.sensor.evaluate(self.y, x * self.scale) / self.unit, 0)
+
+    def is_linear(self) -> bool:
+        """Tell whether the residual is affine in the state."""
+        return not depends(jax.jacfwd(self.residual), self.scale)
+
+    def log_noise(self, residual: Channels) -> Scalar:
+        """Evaluate the log density of the noise on the observed channels."""
+        return self.sensor.noise.log_density(residual * self.unit, self.observed) + self._log_unit()
+
+    def log_jacobian(self, x: Vector) -> Scalar:
+        """Give what turns a log density of the residual into one of `y`."""
+        return self.sensor.log_jacobian(self.y, x * self.scale, self.observed) - self._log_unit()
+
+    def _log_unit(self) -> Scalar:
+        return dot(jnp.log(self.unit), self.observed.astype(self.unit.dtype))
+
+    def mixture(self) -> tuple[Float[Array, " part"], Float[Array, "part channel"], Float[Array, "part m m"]]:
+        """Give the log weights, means and covariances of Gaussians that make up the noise or stand in for it."""
+        log_weights, means, covs = self.sensor.noise.mixture()
+        unit, both = self.unit[None], self.observed[None, :, None] & self.observed[None, None, :]
+        covs = jnp.where(both, covs / unit[:, :, None] / unit[:, None, :], identity(self.unit)[None])
+        return log_weights, jnp.where(self.observed[None], means / unit, 0), covs
+
+    def log_gaussian(self, whitened: Channels, factor: ChannelMatrix) -> Scalar:
+        """Evaluate a Gaussian log density on the observed channels, from its Cholesky factor."""
+        terms = whitened**2 / 2 + jnp.log(diagonal(factor)) + LOG_ROOT_TWO_PI
+        return -dot(terms, self.observed.astype(terms.dtype))
+
+    def log_part(self, x: Vector, noise_mean: Channels, noise_cov: ChannelMatrix) -> Scalar:
+        """Evaluate the log-likelihood of `y` under one Gaussian of the mixture."""
+        factor = cholesky(noise_cov)
+        whitened = jnp.clip(solve_lower(factor, self.residual(x) - noise_mean), -_WILDEST, _WILDEST)
+        return self.log_gaussian(whitened, factor) + self.log_jacobian(x)
+
+    def linearise(self, mean: Vector, cov: Matrix) -> Linearised:
+        """Expand the residual over a Gaussian, to second order."""
+        value, slope = self.residual(mean), jax.jacfwd(self.residual)(mean)
+        if self.is_linear():
+            return Linearised(mean, value, slope, 0 * identity(value))
+        bend = dot(jax.jacfwd(jax.jacfwd(self.residual))(mean), cov)
+        error = jnp.einsum("aij,bji->ab", bend, bend) / 2
+        return Linearised(mean, value + jnp.trace(bend, axis1=1, axis2=2) / 2, slope, error)
+
+    def condition(
+        self, line: Linearised, mean: Vector, cov: Matrix, noise_mean: Channels, noise_cov: ChannelMatrix
+    ) -> Conditioned:
+        """Apply Kalman's update in Joseph's form, which stays positive for a tiny noise."""
+        noise_cov = noise_cov + line.error
+        cross = dot(line.slope, cov)
+        factor = cholesky(dot(cross, line.slope.T) + noise_cov)
+        whiten = solve_lower(factor, identity(factor))
+        surprise = jnp.clip(dot(whiten, noise_mean - line.at(mean)), -_WILDEST, _WILDEST)
+        half_gain = dot(whiten, cross).T
+        gain = dot(half_gain, whiten)
+        cov = sandwich(identity(mean) - dot(gain, line.slope), cov) + sandwich(gain, noise_cov)
+        return Conditioned(self.log_gaussian(surprise, factor), mean + dot(half_gain, surprise), cov)

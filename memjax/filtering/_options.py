@@ -1,0 +1,102 @@
+"""The filter's options: their limits, their defaults, and the method that they lead to."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from memjax._arrays import as_float, is_traced
+from memjax.filtering._closed_form import ClosedForm
+from memjax.filtering._grid import Grid
+from memjax.filtering._method import AbstractMethod
+from memjax.maxent._basis import exponents
+from memjax.maxent._dual import LBFGS, AbstractDualSolver
+from memjax.systems._guards import Plane
+from memjax.systems._hybrid import AbstractSystem
+from memjax.systems._sensor import Sensor
+
+MAX_GRID_STATES = 4
+_LIMITS = {"sheets": (1, 16), "nodes": (8, 512), "max_substeps": (1, 100_000)}
+_MAX_BYTES = 4 * 2**30
+# Nodes along an axis for one to four states.
+_SECOND_ORDER_NODES = (48, 24, 16, 12)
+_HIGHER_ORDER_NODES = (64, 32, 20, 14)
+_BOX_NODES = (256, 64, 32, 16)
+# Moments are matched to this many deviations, in float64. The grid's own error is of that size.
+_TOLERANCE = 1e-6
+
+
+def check_options(
+    system: Any, sensor: Any, order: Any, sheets: Any, method: Any, nodes: Any, solver: Any, max_substeps: Any
+) -> None:
+    """Refuse options of the wrong type or out of range."""
+    if not isinstance(system, AbstractSystem):
+        raise TypeError(f"`system` is {system!r}; pass an instance of a subclass of `AbstractSystem`.")
+    if not isinstance(sensor, Sensor | None):
+        raise TypeError(f"`sensor` is {sensor!r}; pass a `Sensor`.")
+    if not isinstance(solver, AbstractDualSolver | None):
+        raise TypeError(f"`solver` is {solver!r}; pass `LBFGS()` or `Newton()`.")
+    if not isinstance(order, int) or order not in (2, 4, 6):
+        raise ValueError(f"`order` is {order!r}; use 2, 4 or 6.")
+    if method not in ("auto", "grid"):
+        raise ValueError(f'`method` is {method!r}; use "auto" or "grid".')
+    for name, value in {
+        "sheets": sheets,
+        "nodes": 8 if nodes is None else nodes,
+        "max_substeps": max_substeps,
+    }.items():
+        least, most = _LIMITS[name]
+        if not isinstance(value, int) or not least <= value <= most:
+            raise ValueError(f"`{name}` is {value!r}; use an integer from {least} to {most}.")
+
+
+def read_box(box: Any) -> tuple[Array, Array]:
+    """Check the corners of a box."""
+    if len(box) != 2 or np.ndim(box[0]) != 1 or np.shape(box[0]) != np.shape(box[1]):
+        raise ValueError(
+            f"`box` is {box!r}; pass two corners `(lower, upper)`, each with a number for every state."
+        )
+    if not is_traced(box) and not np.all(np.isfinite(box) & np.less(*box)[None]):
+        raise ValueError(f"`box` is {box!r}; its corners must be finite, and `lower` below `upper`.")
+    return as_float(box[0]), as_float(box[1])
+
+
+def choose_method(
+    system: AbstractSystem,
+    size: int,
+    order: int,
+    sheets: int,
+    method: str,
+    box: tuple[Array, Array] | None,
+    nodes: int | None,
+    solver: AbstractDualSolver | None,
+) -> AbstractMethod:
+    """Take the closed form where it applies, and otherwise a grid if it fits in memory."""
+    modes = system.modes()
+    triggers = [jump.trigger for mode in modes for jump in mode.jumps]
+    flat = all(isinstance(trigger, Plane) and not trigger.diffusive for trigger in triggers)
+    if method == "auto" and order == 2 and box is None and flat:
+        return ClosedForm()
+    if box is not None and box[0].shape != (size,):
+        raise ValueError(f"`box` has {len(box[0])} coordinates, but the prior has {size}.")
+    defaults = _BOX_NODES if box is not None else _SECOND_ORDER_NODES if order == 2 else _HIGHER_ORDER_NODES
+    nodes = nodes or defaults[min(size, MAX_GRID_STATES) - 1]
+    # A dozen copies of the table of monomials are alive at once, for the slices of a flux or the dual's Hessian.
+    needed = (
+        12
+        * 8
+        * len(modes)
+        * sheets
+        * float(nodes) ** size
+        * (len(exponents(size, order)) if size < 9 else size**order)
+    )
+    if size > MAX_GRID_STATES or needed > _MAX_BYTES:
+        raise ValueError(
+            f"A grid of {nodes} nodes an axis for {size} states at order {order} would need about "
+            f"{needed / 2**30:.3g} GiB of memory; the limits are {MAX_GRID_STATES} states and {_MAX_BYTES >> 30} GiB. "
+            'The closed form has no such limit: it needs order 2, no box, `method="auto"`, and only `Plane` '
+            "guards that noise does not cross."
+        )
+    default = LBFGS(tolerance=_TOLERANCE if jnp.result_type(float) == np.float64 else None)
+    return Grid(order, nodes, default if solver is None else solver, box)

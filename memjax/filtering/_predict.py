@@ -1,0 +1,130 @@
+"""Prediction: substeps that move mass within sheets and, by jumps, from each sheet to the next."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from memjax._status import Status, flag
+from memjax.filtering._dynamics import Dynamics, Scalar
+from memjax.filtering._loop import while_loop
+from memjax.filtering._mass import Mass, average, intersect, pool, stack
+from memjax.filtering._method import AbstractMethod, Inflow, Sheet, Transport
+from memjax.filtering._pace import Pace, least, pace
+from memjax.filtering._settle import Notes, noted, settle, summed
+from memjax.filtering._small import TINY
+
+
+class Prediction(NamedTuple):
+    """The sheets of every mode at the end of an interval, and what happened on the way."""
+
+    sheets: tuple[Sheet, ...]
+    notes: Notes
+    substeps: Int[Array, ""]
+    jumps: Scalar
+    """The expected number of jumps."""
+
+
+class _Progress(NamedTuple):
+    remaining: Scalar
+    so_far: Prediction
+
+
+def predict(
+    method: AbstractMethod,
+    dynamics: Dynamics,
+    sheets: tuple[Sheet, ...],
+    max_substeps: int,
+    boost: Scalar | None = None,
+) -> Prediction:
+    """Carry the sheets over the unit interval of `dynamics`.
+
+    With `boost`, the weight of every jump is multiplied by it, and the total weight changes to match. The
+    derivative of a later likelihood in `boost` counts the jumps.
+    """
+
+    def substep(progress: _Progress) -> _Progress:
+        remaining, before = progress
+        rest = dataclasses.replace(
+            dynamics, start=dynamics.start + (dynamics.span - remaining), span=remaining
+        )
+        paces = [
+            jax.vmap(lambda mass, i=i: pace(rest.within(i), mass))(s.mass)
+            for i, s in enumerate(before.sheets)
+        ]
+        wanted = least([step for p in paces for step in p.step])
+        fraction = jnp.maximum(
+            wanted, 1 / jnp.maximum(max_substeps - before.substeps, 1).astype(wanted.dtype)
+        )
+        after, notes, jumps = _substep(method, rest, before.sheets, paces, fraction, boost)
+        notes = summed([before.notes, notes])
+        notes = notes._replace(status=notes.status | flag(fraction > 3 * wanted, Status.UNRESOLVED))
+        remaining = jnp.where(fraction < 1, remaining * (1 - fraction), 0)
+        return _Progress(remaining, Prediction(after, notes, before.substeps + 1, before.jumps + jumps))
+
+    zero = jnp.zeros_like(dynamics.span)
+    start = Prediction(sheets, Notes(jnp.int32(0), zero), jnp.int32(0), zero)
+    return while_loop(
+        lambda progress: progress.remaining > 0, substep, _Progress(dynamics.span, start)
+    ).so_far
+
+
+def _substep(
+    method: AbstractMethod,
+    rest: Dynamics,
+    sheets: tuple[Sheet, ...],
+    paces: Sequence[Pace],
+    fraction: Scalar,
+    boost: Scalar | None,
+) -> tuple[tuple[Sheet, ...], Notes, Scalar]:
+    arriving: list[list[tuple[Mass, Array]]] = [[] for _ in sheets]
+    multipliers, notes, jumps = [], [], jnp.zeros_like(fraction)
+    for index, (sheet, asked) in enumerate(zip(sheets, paces, strict=True)):
+
+        def carry(sheet: Sheet, asked: Pace, index: int = index) -> tuple[Mass, list[Inflow], Any]:
+            # A light sheet has little say in the step. Its flow stops early rather than blow up.
+            own = jnp.minimum(fraction, 4 * asked.smooth)
+            approaches = [None if a is None else a.shortened(own) for a in asked.approaches]
+            transport, report = method.transport(rest.within(index).shortened(own), sheet, approaches)
+            return *_share(transport, sheet.mass.weight), report
+
+        survivors, inflows, report = jax.vmap(carry)(sheet, asked)
+        multipliers.append(report.multipliers)
+        notes.append(noted(sheet.mass.weight, report.status, report.adjustment))
+        arriving[index].append((survivors, jnp.zeros_like(survivors.weight)))
+        for jump, (mass, age, held) in zip(rest.within(index).jumps, inflows, strict=True):
+            jumps += average(mass.weight, jnp.ones_like(age))
+            notes.append(Notes(flag(average(mass.weight, held) > 0.05, Status.AT_REST), 0 * jumps))
+            mass = mass if boost is None else mass._replace(weight=mass.weight * boost)
+            arriving[jump.target(index)].append(jax.tree.map(lambda x: jnp.roll(x, 1, 0), (mass, age)))
+
+    merged = []
+    for sheet, pieces, start in zip(sheets, arriving, multipliers, strict=True):
+        masses, ages = stack(pieces)
+        mass = jax.vmap(pool, 1)(masses)
+        overdue: Float[Array, " sheet"] | None = None
+        if sheet.overdue is not None:
+            overdue = jnp.sum(masses.weight * ages, 0) / (mass.weight + TINY) * (fraction * rest.span)
+        merged.append(Sheet(mass, start, overdue))
+    settled, repairs = settle(method, rest, fraction, merged)
+    return settled, summed([*notes, repairs]), jumps
+
+
+def _share(transport: Transport, weight: Scalar) -> tuple[Mass, list[Inflow]]:
+    """Divide a sheet's weight between its survivors and its jumps, so that none is lost."""
+    whole, parts, inflows = transport
+    if not parts:
+        return whole._replace(weight=weight), []
+    if len(parts) == 1:
+        survivors, shares = parts[0], [1 - parts[0].weight]
+    else:
+        survivors = intersect(whole, stack(parts))
+        lost = sum(1 - part.weight for part in parts)
+        shares = [(1 - part.weight) * (1 - survivors.weight) / (lost + TINY) for part in parts]
+    inflows = [
+        i._replace(mass=i.mass._replace(weight=weight * s)) for i, s in zip(inflows, shares, strict=True)
+    ]
+    return survivors._replace(weight=weight * survivors.weight), inflows

@@ -1,0 +1,61 @@
+"""What a run of the filter returns."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from memjax._status import trusted
+from memjax.filtering._belief import Belief
+
+
+class Result(eqx.Module):
+    """The filter's output. From `run` and `propagate`, row `k` is for `ts[k]`; an online step has no such axis.
+
+    Attributes:
+        mean: The mean of the state.
+        cov: Its covariance.
+        mode_probabilities: The probability of each mode.
+        belief: The whole belief.
+        log_likelihoods: The log density of each sample given the earlier ones; zero for a missing one.
+        innovations: Each channel's residual, standardised by its predicted mean and deviation; zero where the
+            channel is missing. `None` without samples.
+        jumps: The expected number of jumps in the interval that ends here, given the earlier samples.
+        status: The flags of `Status`.
+        adjustment: How far the moments had to be moved to be those of a density, in deviations.
+        substeps: The number of substeps in the interval.
+        method: `"closed_form"` or `"grid"`.
+    """
+
+    mean: Float[Array, "*time state"]
+    cov: Float[Array, "*time state state"]
+    mode_probabilities: Float[Array, "*time mode"]
+    belief: Belief
+    log_likelihoods: Float[Array, "*time"]
+    innovations: Float[Array, "*time channel"] | None
+    jumps: Float[Array, "*time"]
+    status: Int[Array, "*time"]
+    adjustment: Float[Array, "*time"]
+    substeps: Int[Array, "*time"]
+    method: str = eqx.field(static=True)
+    _timed: bool = eqx.field(static=True)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log density of all samples."""
+        return self.log_likelihoods.sum(-1) if self._timed else self.log_likelihoods
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether every step can be trusted. `status` has the cause if not."""
+        return trusted(self.status).all(-1) if self._timed else trusted(self.status)
+
+    @property
+    def std(self) -> Float[Array, "*time state"]:
+        """The deviation of each coordinate."""
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def moment(self, powers: Sequence[int]) -> Float[Array, "*time"]:
+        """Compute `E[x_0^powers[0] x_1^powers[1] ...]` at each time."""
+        return self.belief.moment(powers)

@@ -1,0 +1,105 @@
+"""Arithmetic on single small matrices, with finite gradients.
+
+Up to `_UNROLLED` rows, products are written as sums of elementwise terms, which XLA fuses with their
+neighbours. A library call on a 2 x 2 matrix costs more than the rest of a step.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+_UNROLLED = 4
+
+TINY = 1e-15
+"""A divisor's floor, in the filter's scaled units. Its inverse square, in a gradient, fits in float32."""
+
+
+def dot(a: Float[Array, "*rows inner"], b: Float[Array, " inner *columns"]) -> Float[Array, "..."]:
+    """Contract the last axis of `a` with the first axis of `b`."""
+    inner = a.shape[-1]
+    if not 0 < inner <= _UNROLLED:
+        return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
+    return functools.reduce(operator.add, (outer(a[..., k], b[k]) for k in range(inner)))
+
+
+def outer(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Multiply every entry of `a` with every entry of `b`."""
+    shape = a.shape + b.shape
+    left = lax.broadcast_in_dim(a, shape, range(a.ndim))
+    return left * lax.broadcast_in_dim(b, shape, range(a.ndim, len(shape)))
+
+
+def sandwich(a: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p p"]:
+    """Compute `a cov a^T`."""
+    return dot(dot(a, cov), a.T)
+
+
+def identity(like: Float[Array, "n ..."]) -> Float[Array, "n n"]:
+    """Make the identity matrix that acts on the first axis of `like`."""
+    return jnp.asarray(np.eye(like.shape[0]), like.dtype)
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Take the diagonal, without the gather of `jnp.diagonal`."""
+    return dot(matrix * identity(matrix), jnp.ones_like(matrix[0]))
+
+
+def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Take the square root of the positive part, with a gradient of zero at zero."""
+    positive = x > TINY**2
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
+
+
+def log_weight(weight: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Take the log of a probability. That of zero is hugely negative, but finite."""
+    positive = weight > TINY**2
+    return jnp.where(positive, jnp.log(jnp.where(positive, weight, 1)), -(TINY**-2))
+
+
+def resolution(mean: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Give the least deviation that a belief keeps in each scaled coordinate: a little above rounding."""
+    eps = float(jnp.finfo(mean.dtype).eps)
+    return max(1e-10, eps) + 2 * eps * lax.stop_gradient(jnp.abs(mean))
+
+
+def ramp(x: Float[Array, "*shape"], start: ArrayLike, end: ArrayLike) -> Float[Array, "*shape"]:
+    """Rise smoothly from 0 at `start` to 1 at `end`, so that a switch leaves the likelihood differentiable."""
+    s = jnp.clip((x - start) / (end - start), 0, 1)  # pyright: ignore[reportOperatorIssue]
+    return s * s * (3 - 2 * s)
+
+
+def cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Factor `cov = L L^T`. A pivot lost to rounding is raised to the rounding error, so `L` is invertible."""
+    size = len(cov)
+    floor = jnp.finfo(cov.dtype).eps * jnp.abs(diagonal(cov)) + TINY**2
+    columns, rest = [], cov
+    for k in range(size):
+        pivot = jnp.sqrt(jnp.maximum(rest[k, k], floor[k]))
+        below = jnp.where((np.arange(size) > k) & (rest[k, k] > floor[k]), rest[:, k] / pivot, 0)
+        columns.append(jnp.where(np.arange(size) == k, pivot, below))
+        rest = rest - outer(below, below)
+    return jnp.stack(columns, 1)
+
+
+def solve_lower(
+    lower: Float[Array, "n n"], right: Float[Array, " n *columns"]
+) -> Float[Array, " n *columns"]:
+    """Solve `lower x = right` by substitution."""
+    rows = []
+    for k in range(len(lower)):
+        rows.append(right[k] / lower[k, k])
+        right = right - outer(lower[:, k], rows[-1])
+    return jnp.stack(rows)
+
+
+def reflection(vector: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """Make a symmetric orthogonal matrix whose first column is parallel to `vector`, or opposite to it."""
+    eye = identity(vector)
+    vector = vector / lax.stop_gradient(jnp.max(jnp.abs(vector)) + TINY)
+    length = root(dot(vector, vector)) + 1e-7 * (dot(vector, vector) < 1e-14).astype(vector.dtype)
+    mirror = vector + jnp.where(vector[0] < 0, -length, length) * eye[0]
+    return eye - 2 * outer(mirror, mirror) / dot(mirror, mirror)
