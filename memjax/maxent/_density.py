@@ -26,7 +26,8 @@ from memjax.maxent._targets import Moments, read_moments, read_powers, read_samp
 # By dimension: nodes along each axis, and the deviations from the mean that they cover at least.
 _NODES = {1: 256, 2: 128, 3: 64, 4: 36}
 _REACH = {1: 10.0, 2: 10.0, 3: 8.0, 4: 7.0}
-_GRID_TOLERANCE = {64: 1e-6, 32: 2e-3}  # By bits: how far the moments may move on a finer grid.
+# By bits: the error of the moments on a finer grid that a fit aims for, and the most that is `ok`.
+_ERRORS = {64: (5e-9, 1e-6), 32: (1e-3, 3e-3)}
 _COLD_SOLVER = Newton(max_steps=500)
 
 
@@ -64,7 +65,8 @@ class MaxEntDensity(eqx.Module):
     ) -> "MaxEntDensity":
         """Find the density of greatest entropy that has the given raw moments.
 
-        The domain is cut off 7 to 10 deviations from the mean, or further out for heavy tails.
+        The domain is cut off 7 to 10 deviations from the mean: further out for heavy tails, and closer in
+        if the grid needs it and the density is thin there.
 
         Args:
             moments: In one dimension the sequence `E[x], E[x^2], ...`. In any dimension a mapping from
@@ -117,7 +119,7 @@ class MaxEntDensity(eqx.Module):
         return jnp.exp(self.log_density(x))
 
     def quadrature(self, nodes: int | None = None) -> tuple[Float[Array, "node size"], Float[Array, " node"]]:
-        """Return points and probabilities that integrate against the density, with `nodes` along each axis."""
+        """Return points and their probabilities under the density, with `nodes` along each axis."""
         rule, log_masses = self._grid(nodes)
         return self._from_frame(rule.points), jax.nn.softmax(log_masses)
 
@@ -242,8 +244,11 @@ def _fit(
     framed = choose_frame(standard, *(box or half_space), order, _REACH[size])
     inside = jnp.all((framed.lower < 0) & (framed.upper > 0))
     lower, upper = jnp.where(inside, framed.lower, -1), jnp.where(inside, framed.upper, 1)
-    fit = fit_box(framed.moments, lower, upper, order=order, nodes=nodes, solver=solver)
-    tolerance = max(_GRID_TOLERANCE[jnp.finfo(moments.dtype).bits], 10 * solver.tolerance_for(moments.dtype))
+    goal, tolerance = (
+        max(limit, 3 * solver.tolerance_for(moments.dtype))
+        for limit in _ERRORS[jnp.finfo(moments.dtype).bits]
+    )
+    fit = fit_box(framed.moments, lower, upper, order=order, nodes=nodes, solver=solver, goal=goal)
     return MaxEntDensity(
         center=standard.mean,
         frame=standard.std[:, None] * framed.frame,
@@ -251,7 +256,7 @@ def _fit(
         lower=fit.lower,
         upper=fit.upper,
         log_normaliser=fit.log_normaliser,
-        ok=standard.valid & inside & fit.converged & (fit.grid_error <= tolerance),
+        ok=standard.valid & inside & (fit.error <= tolerance),
         order=order,
         nodes=nodes,
     )

@@ -10,7 +10,6 @@ the residual there, and lets the solver descend in the whitened coordinates.
 """
 
 import abc
-import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -231,7 +230,6 @@ def _localise(problem: _Problem, multipliers: Array) -> tuple[LocalDual, Array]:
     return LocalDual(problem, probabilities, log_probabilities, mean, whitener, slope), residual
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimise(solver: AbstractDualSolver, problem: _Problem, start: Array) -> tuple[Array, Array]:
     """Return the multipliers with the least residual that the solver met, and that residual."""
     tolerance = solver.tolerance_for(start.dtype)
@@ -249,11 +247,16 @@ def _minimise(solver: AbstractDualSolver, problem: _Problem, start: Array) -> tu
     return lax.while_loop(lambda state: state[-1], one_round, state)[1:3]
 
 
-@_minimise.defjvp
-def _minimise_jvp(solver: AbstractDualSolver, primals: tuple, tangents: tuple) -> tuple:
+@jax.custom_jvp
+def _implicit(problem: _Problem, multipliers: Array, residual: Array) -> Array:
+    return multipliers
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Differentiate the optimality condition. Multipliers that are far from meeting it are held constant."""
-    problem, _ = primals
-    multipliers, residual = _minimise(solver, *primals)
+    problem, _, residual = primals
+    multipliers = _implicit(*primals)
     near = residual < 1
 
     def gradient(problem: _Problem) -> tuple[Array, Array]:
@@ -264,7 +267,16 @@ def _minimise_jvp(solver: AbstractDualSolver, primals: tuple, tangents: tuple) -
     hessian = problem.hessian(*problem.features.mean_and_cov(probabilities))
     factor = jnp.linalg.cholesky(jnp.where(near, hessian, jnp.eye(len(push), dtype=push.dtype)))
     tangent = -cho_solve((factor, True), jnp.where(near, push, 0))
-    return (multipliers, residual), (tangent, jnp.zeros_like(residual))
+    return multipliers, tangent
+
+
+def differentiable_solution(
+    features: AbstractFeatures, log_weights: Array, moments: Array, multipliers: Array, residual: Array
+) -> tuple[Float[Array, " moment"], Float[Array, ""]]:
+    """Give multipliers that were solved for elsewhere their derivative, and return the log-normaliser too."""
+    problem = _Problem(features, log_weights, moments, jnp.zeros_like(residual), jnp.zeros_like(moments))
+    multipliers = _implicit(problem, multipliers, residual)
+    return multipliers, problem.density(multipliers)[2]
 
 
 def solve_dual(
@@ -299,8 +311,9 @@ def solve_dual(
     problem = _Problem(features, log_weights, moments, jnp.asarray(ridge, dtype), anchor)
     finite = jnp.isfinite(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(problem)))
     problem, start = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (problem, start))
-    multipliers, residual = _minimise(solver, problem, lax.stop_gradient(start))
+    multipliers, residual = _minimise(solver, *lax.stop_gradient((problem, start)))
     residual = jnp.where(finite, residual, -_DEAD)
+    multipliers = _implicit(problem, multipliers, residual)
     probabilities, _, log_normaliser = problem.density(multipliers)
     fitted = problem.features.average(probabilities)
     converged = residual <= solver.tolerance_for(dtype)

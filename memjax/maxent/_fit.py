@@ -1,5 +1,7 @@
 """Matching standardised moments on a box, with a grid that closes in on the mass and is checked."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,30 +10,53 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from memjax.maxent._basis import exponents
-from memjax.maxent._dual import AbstractDualSolver, solve_dual
+from memjax.maxent._dual import AbstractDualSolver, differentiable_solution, solve_dual
 from memjax.maxent._features import TensorMonomials
-from memjax.maxent._moments import mean_and_cov
+from memjax.maxent._moments import mean_and_cov, product_places, with_mass
 from memjax.maxent._quadrature import TensorRule, outer_sum, tensor_rule
 
-_PASSES = 3
+BEYOND_WALL = 1.25
+"""Radii at which a soft wall has left no mass."""
+
+_MAX_ATTEMPTS = 14
 _NEGLIGIBLE = 32.0  # Nats below the peak at which the box is trimmed.
-_SLACK = 8.0  # Nats by which the density at a trimmed edge may rise again.
+_THIN = 6.0  # Nats below the peak that the density must be wherever the box was narrowed.
+_SHRINK = 0.8
 
 
 class Fit(NamedTuple):
-    """The density `exp(-multipliers . monomials(z) - log_normaliser)` on the box from `lower` to `upper`."""
+    """The density `exp(-multipliers . monomials(z) - log_normaliser)` on the box from `lower` to `upper`.
+
+    Attributes:
+        radius: Where the soft walls stand, if there are any.
+        error: The largest relative error of the mass or a moment on a finer grid; infinite after a failure.
+    """
 
     multipliers: Float[Array, " moment"]
     log_normaliser: Float[Array, ""]
     lower: Float[Array, " size"]
     upper: Float[Array, " size"]
-    converged: Bool[Array, ""]
-    grid_error: Float[Array, ""]
-    """The largest relative change of the mass or a moment on a finer grid; infinite if mass was cut off."""
+    radius: Float[Array, " size"]
+    error: Float[Array, ""]
+
+
+class _Narrowing(NamedTuple):
+    """Bounds beyond which no mass was found, and how many times the longest reach has been cut."""
+
+    lower: Array
+    upper: Array
+    cuts: Array
+
+
+class _Attempt(NamedTuple):
+    narrowing: _Narrowing
+    multipliers: Array
+    residual: Array
+    error: Array
 
 
 def soft_wall(z: Float[Array, "*shape"], radius: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
-    """Compute the energy `(z / radius)^32`: below 1e-9 within half the radius, and above 4,000 at 1.3 radii.
+    """Compute the energy `(z / radius)^32`: below 1e-9 within half the radius, and 1,262 at 1.25 radii.
 
     It is smooth, so Gauss-Legendre rules keep their rate of convergence.
     """
@@ -63,6 +88,68 @@ def _gaussian_start(moments: Array, size: int, order: int) -> Array:
     return jnp.pad(quadratic, (size, len(powers) - size - len(quadratic)))
 
 
+class _Box(NamedTuple):
+    """The box that a fit may use, and the grids on narrower ones."""
+
+    lower: Array
+    upper: Array
+    order: int
+    walled: bool
+
+    @property
+    def reach(self) -> Array:
+        return jnp.maximum(-self.lower, self.upper).max()
+
+    def narrowed(self, narrowing: _Narrowing) -> tuple[Array, Array, Array]:
+        """Return the corners and the radii of the walls."""
+        cap = self.reach * jnp.where(narrowing.cuts > 0, _SHRINK**narrowing.cuts, 2)
+        lower, upper = jnp.maximum(self.lower, -cap), jnp.minimum(self.upper, cap)
+        return jnp.maximum(lower, narrowing.lower), jnp.minimum(upper, narrowing.upper), upper / BEYOND_WALL
+
+    def grid(self, narrowing: _Narrowing, nodes: int) -> tuple[TensorRule, TensorMonomials, Array]:
+        """Return the rule, its features and its log-weights, walls included."""
+        lower, upper, radius = self.narrowed(narrowing)
+        rule = tensor_rule(lower, upper, nodes)
+        walls = soft_wall(rule.axes, radius[:, None]) if self.walled else 0
+        return rule, TensorMonomials(rule.axes, self.order), outer_sum(rule.axis_log_weights - walls)
+
+
+def _attempt(
+    moments: Array, box: _Box, narrowing: _Narrowing, nodes: int, solver: AbstractDualSolver
+) -> tuple[_Attempt, _Narrowing, Array]:
+    """Solve on one grid and check on a finer one. Also return the box to try next, and whether it can help."""
+    lower, upper, _ = box.narrowed(narrowing)
+    _, features, log_weights = box.grid(narrowing, nodes)
+    start = _gaussian_start(moments, len(lower), box.order)
+    solution = solve_dual(features, log_weights, moments, start, solver=solver)
+
+    rule, features, log_weights = box.grid(narrowing, nodes + max(nodes // 8, 1))
+    log_masses = log_weights - features.energy(solution.multipliers) - solution.log_normaliser
+    masses = jnp.exp(log_masses)
+    mismatch = jnp.abs(features.average(masses) - moments) / jnp.maximum(jnp.abs(moments), 1)
+    error = jnp.maximum(mismatch.max(), jnp.abs(masses.sum() - 1))
+
+    heights = profiles(log_masses - rule.log_weights, rule)
+    heights -= heights.max()
+    thick = heights > -_THIN
+    truncated = jnp.any(((lower > box.lower) & thick[:, 0]) | ((upper < box.upper) & thick[:, -1]))
+    error = jnp.where(solution.converged & ~truncated & ~jnp.isnan(error), error, jnp.inf)
+
+    # The highest moments weigh the tails by |z|^order.
+    live = heights + box.order / 2 * jnp.log1p(rule.axes**2) > -_NEGLIGIBLE
+    low, high = live_range(live, rule.axes, lower, upper)
+    trim = (error < 1) & jnp.any(high - low < _SHRINK * (upper - lower))
+    trimmed = _Narrowing(
+        jnp.where(live[:, 0], narrowing.lower, low),
+        jnp.where(live[:, -1], narrowing.upper, high),
+        narrowing.cuts,
+    )
+    cuts = jnp.round(jnp.log(jnp.maximum(-lower, upper).max() / box.reach) / math.log(_SHRINK)) + 1
+    following = jax.tree.map(functools.partial(jnp.where, trim), trimmed, narrowing._replace(cuts=cuts))
+    attempt = _Attempt(narrowing, solution.multipliers, solution.residual, error)
+    return attempt, following, trim | (box.reach * _SHRINK**cuts > 1)
+
+
 def fit_box(
     moments: Float[Array, " moment"],
     lower: Float[Array, " size"],
@@ -71,49 +158,38 @@ def fit_box(
     order: int,
     nodes: int,
     solver: AbstractDualSolver,
-    radius: Float[Array, " size"] | None = None,
+    goal: float,
+    walled: bool = False,
 ) -> Fit:
-    """Solve the dual for moments with zero mean and unit variances.
+    """Solve the dual for moments with zero mean and unit variances, until a finer grid agrees within `goal`.
 
-    Each pass trims the parts of the box where the last found no mass, so that sharp peaks get more nodes.
-    With a `radius`, the density has the further factor `exp(-soft_wall)` on each axis.
+    Two things defeat a grid: peaks that are sharp for the box, and the thin spikes that a max-entropy
+    density grows at far edges. So after a miss, the parts of the box without mass are trimmed or, if there
+    are none, its farthest edges move in. The most accurate attempt is kept.
+
+    A `walled` density has the further factor `exp(-soft_wall)` on each axis, and its box must be symmetric.
     """
-    cold = _gaussian_start(moments, len(lower), order)
+    size = len(lower)
+    known, low, high = lax.stop_gradient((moments, lower, upper))
+    matrix = with_mass(known)[product_places(size, order // 2)]
+    possible = jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
 
-    def lay(low: Array, high: Array, count: int) -> tuple[TensorRule, TensorMonomials, Array]:
-        rule = tensor_rule(low, high, count)
-        walls = jnp.zeros_like(rule.axes) if radius is None else soft_wall(rule.axes, radius[:, None])
-        return rule, TensorMonomials(rule.axes, order), outer_sum(rule.axis_log_weights - walls)
-
-    def one_pass(carry: tuple[Array, Array, Array, Array, Array], _: None) -> tuple:
-        start, low, high, low_trimmed, high_trimmed = carry
-        # A trimmed edge has no mass and needs no derivative; the others move with the box.
-        low, high = jnp.where(low_trimmed, low, lower), jnp.where(high_trimmed, high, upper)
-        rule, features, log_weights = lay(low, high, nodes)
-        solution = solve_dual(features, log_weights, moments, start, solver=solver)
-        heights = profiles(log_weights - rule.log_weights - features.energy(solution.multipliers), rule)
-        # The highest moments weigh the tails by |z|^order.
-        heights += order / 2 * jnp.log1p(rule.axes**2) - heights.max()
-        pressed = heights > _SLACK - _NEGLIGIBLE
-        low_cut, high_cut = low_trimmed & pressed[:, 0], high_trimmed & pressed[:, -1]
-        cut = jnp.any(low_cut | high_cut)
-        live = heights > -_NEGLIGIBLE
-        carry = (
-            jnp.where(cut, cold, solution.multipliers),
-            *live_range(live, rule.axes, low, high),
-            ~low_cut & (low_trimmed | ~live[:, 0]),
-            ~high_cut & (high_trimmed | ~live[:, -1]),
+    def try_next(state: tuple[_Attempt, _Narrowing, Array, Array]) -> tuple:
+        best, narrowing, _, count = state
+        attempt, narrowing, hopeful = _attempt(
+            known, _Box(low, high, order, walled), narrowing, nodes, solver
         )
-        error = jnp.where(cut, jnp.inf, 0).astype(moments.dtype)
-        fit = Fit(solution.multipliers, solution.log_normaliser, low, high, solution.converged, error)
-        return lax.stop_gradient(carry), fit
+        # Once the box is too small for the moments, a smaller one is too.
+        hopeful &= jnp.isfinite(attempt.error) | (best.error > 1)
+        best = jax.tree.map(functools.partial(jnp.where, attempt.error < best.error), attempt, best)
+        return best, narrowing, hopeful & (best.error > goal), count + 1
 
-    untrimmed = jnp.zeros(lower.shape, bool)
-    _, fits = lax.scan(one_pass, (cold, lower, upper, untrimmed, untrimmed), length=_PASSES)
-    fit = jax.tree.map(lambda passes: passes[-1], fits)
+    infinity = jnp.asarray(jnp.inf, moments.dtype)
+    whole = _Narrowing(jnp.full(size, -infinity), jnp.full(size, infinity), jnp.zeros_like(infinity))
+    state = _Attempt(whole, jnp.zeros_like(known), infinity, infinity), whole, possible, jnp.int32(0)
+    best = lax.while_loop(lambda state: state[2] & (state[3] < _MAX_ATTEMPTS), try_next, state)[0]
 
-    _, features, log_weights = lay(fit.lower, fit.upper, nodes + max(nodes // 8, 1))
-    masses = jnp.exp(log_weights - features.energy(fit.multipliers) - fit.log_normaliser)
-    mismatch = jnp.abs(features.average(masses) - moments) / jnp.maximum(jnp.abs(moments), 1)
-    error = jnp.maximum(mismatch.max(), jnp.abs(masses.sum() - 1)) + fit.grid_error
-    return fit._replace(grid_error=lax.stop_gradient(jnp.where(jnp.isnan(error), jnp.inf, error)))
+    box = _Box(lower, upper, order, walled)
+    _, features, log_weights = box.grid(best.narrowing, nodes)
+    solution = differentiable_solution(features, log_weights, moments, best.multipliers, best.residual)
+    return Fit(*solution, *box.narrowed(best.narrowing), best.error)

@@ -49,7 +49,7 @@ def standardise(moments: Float[Array, " moment"], size: int, order: int) -> Stan
 
 
 def tail_scale(moments: Float[Array, " moment"], size: int, order: int) -> Float[Array, " size"]:
-    """Compute `sqrt(E[z^r] / E[z^(r-2)])` on each axis, for the highest even r: the mass must reach that far."""
+    """Compute `sqrt(E[z^r] / E[z^(r-2)])` on each axis for the highest even r; mass must reach that far."""
     place, even = positions(size, order), order - order % 2
     top, below = (
         with_mass(moments)[np.array([place[tuple(power * axis)] for axis in np.eye(size, dtype=int)])]
@@ -97,7 +97,7 @@ def box_frame(
     order: int,
     reach: float,
 ) -> Framed:
-    """Choose the frame for a box: whitened if at most one axis has walls within reach, and else only scaled."""
+    """Choose the frame for a box: whitened if at most one axis has walls within reach, else scaled."""
     mean, std = standard.mean, standard.std
     lower = (jnp.maximum(lower, mean - _FAR * std) - mean) / std
     upper = (jnp.minimum(upper, mean + _FAR * std) - mean) / std

@@ -107,7 +107,7 @@ def _pairings(size: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def _binomials(size: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Tabulate the place of `alpha - beta` and `binomial(alpha, beta)`, which is zero unless `beta <= alpha`."""
+    """Tabulate the place of `alpha - beta` and `binomial(alpha, beta)`, zero unless `beta <= alpha`."""
     place = positions(size, order)
     alphas = exponents(size, order).tolist()
     rest = [[place.get(tuple(np.subtract(alpha, beta)), 0) for beta in place] for alpha in alphas]

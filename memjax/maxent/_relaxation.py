@@ -60,7 +60,9 @@ def _choose_degree(degree: int | None, least: int, size: int) -> int:
     return degree
 
 
-def _candidates(energy: Polynomial, constraints: list[Polynomial], moments: np.ndarray) -> Iterator[np.ndarray]:
+def _candidates(
+    energy: Polynomial, constraints: list[Polynomial], moments: np.ndarray
+) -> Iterator[np.ndarray]:
     """Descend on the unit box from the relaxation's mean, and from either side of it.
 
     With equal peaks the relaxation mixes them, and its mean lies between them.
@@ -85,7 +87,9 @@ def _candidates(energy: Polynomial, constraints: list[Polynomial], moments: np.n
         yield np.clip(end, -1, 1)
 
 
-def _split(lower: np.ndarray, upper: np.ndarray, point: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _split(
+    lower: np.ndarray, upper: np.ndarray, point: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Cut a box into a small one around `point`, which comes first, and slabs around that."""
     radius = (upper - lower) / (2 * _ZOOM)
     low, high = np.maximum(point - radius, lower), np.minimum(point + radius, upper)
@@ -100,13 +104,19 @@ def _split(lower: np.ndarray, upper: np.ndarray, point: np.ndarray) -> Iterator[
 
 
 def _search(
-    energy: Polynomial, constraints: list[Polynomial], box: tuple[np.ndarray, np.ndarray], degree: int, tolerance: float
+    energy: Polynomial,
+    constraints: list[Polynomial],
+    box: tuple[np.ndarray, np.ndarray],
+    degree: int,
+    tolerance: float,
 ) -> tuple[np.ndarray | None, float, int]:
     """Return the lowest feasible point found, a bound below the energy, and the number of relaxations."""
     best, least = None, np.inf
     ticket = itertools.count()
     # Boxes with their bounds, the lowest first. Those not relaxed yet have their parent's bound and no focus.
-    queue: list[tuple[float, int, tuple[np.ndarray, np.ndarray], np.ndarray | None]] = [(-np.inf, -1, box, None)]
+    queue: list[tuple[float, int, tuple[np.ndarray, np.ndarray], np.ndarray | None]] = [
+        (-np.inf, -1, box, None)
+    ]
     solved = 0
     while queue[0][0] < least - tolerance and solved < _MAX_RELAXATIONS:
         inherited, _, (lower, upper), focus = heapq.heappop(queue)
@@ -121,7 +131,9 @@ def _search(
         focus, lowest = middle, np.inf
         for w in _candidates(local, limits, moments) if bound < least - tolerance else ():
             z = middle + half * w
-            feasible = all(g.value(z) >= -_FEASIBLE * np.abs(g.terms(np.abs(z) + half)).sum() for g in constraints)
+            feasible = all(
+                g.value(z) >= -_FEASIBLE * np.abs(g.terms(np.abs(z) + half)).sum() for g in constraints
+            )
             if feasible and energy.value(z) < lowest:
                 focus, lowest = z, energy.value(z)
         if lowest < least:
@@ -159,7 +171,9 @@ def global_map(
     if density.center.ndim != 1:
         raise ValueError(f"`density` is a batch of shape {density.center.shape[:-1]}; pass one at a time.")
     if not density.ok:
-        raise ValueError("`density` is not ok: its moments were not matched, so it has no meaningful maximum.")
+        raise ValueError(
+            "`density` is not ok: its moments were not matched, so it has no meaningful maximum."
+        )
     if not tolerance > 0:
         raise ValueError(f"`tolerance` is {tolerance}; use a positive number.")
     center, frame, lower, upper = (

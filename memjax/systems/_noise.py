@@ -39,7 +39,7 @@ class Noise(eqx.Module):
 
     @staticmethod
     def gaussian(std: Any, *, correlation: Any = None) -> "Noise":
-        """Build Gaussian noise with zero mean, and with independent channels unless `correlation` is given."""
+        """Build Gaussian noise with zero mean. Channels are independent unless `correlation` is given."""
         std = as_float(std)
         size = std.size
         if correlation is not None:
@@ -71,12 +71,12 @@ class Noise(eqx.Module):
 
     @staticmethod
     def from_samples(samples: Any, *, order: int = 4) -> "Noise":
-        """Build the max-entropy noise with the moments of residuals, of shape `(count,)` or `(count, size)`."""
+        """Build the max-entropy noise that matches residuals of shape `(count,)` or `(count, size)`."""
         return _fitted(*read_samples(samples, order), order)
 
     @staticmethod
     def student_t(std: Any, dof: Any) -> "Noise":
-        """Build heavy-tailed noise: Student's t with scale `std` and `dof` degrees of freedom, from 1 to 1,000.
+        """Build heavy-tailed noise: Student's t with scale `std` and `dof` from 1 to 1,000.
 
         It is a mixture of 12 Gaussians that follows the t density out to 30 scales. Channels share their
         outliers, as in the multivariate t.

@@ -1,5 +1,6 @@
 """The max-entropy density of a sensor's residual, from its moments."""
 
+import contextlib
 import functools
 import itertools
 from typing import Any
@@ -11,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from memjax._arrays import as_float, is_traced
-from memjax.maxent._basis import monomials
+from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._dual import Newton
 from memjax.maxent._features import TensorMonomials
-from memjax.maxent._fit import fit_box, live_range, profiles, soft_wall
+from memjax.maxent._fit import BEYOND_WALL, fit_box, live_range, profiles, soft_wall
 from memjax.maxent._frames import standardise, tail_scale
 from memjax.maxent._moments import product_places
 from memjax.maxent._quadrature import gauss_legendre, outer_sum, tensor_rule
@@ -23,8 +24,7 @@ from memjax.systems._noise_shapes import NEGLIGIBLE, AbstractShape, GaussianShap
 
 _NODES = {1: 384, 2: 192, 3: 96}  # By the number of channels.
 _LEAST_RADIUS = 7.0  # Deviations at which the soft wall stands, unless heavy tails need more.
-_BEYOND_WALL = 1.25  # Radii at which the wall has left no mass.
-_GRID_TOLERANCE = 2e-3
+_GOAL, _TOLERANCE = 1e-6, 2e-3  # The error of the moments that a fit aims for, and the most it may have.
 _STENCIL = 4  # Marginals are interpolated by cubics.
 
 
@@ -116,12 +116,15 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
     if order == 2:
         return jnp.where(standard.valid, std, 0), GaussianShape(mean, correlation if size > 1 else None, size)
 
-    radius = jnp.maximum(_LEAST_RADIUS, 2 * tail_scale(standard.moments, size, order))
-    edge, nodes, solver = _BEYOND_WALL * radius, _NODES[size], Newton(max_steps=500)
-    fit = fit_box(standard.moments, -edge, edge, order=order, nodes=nodes, solver=solver, radius=radius)
+    edge = BEYOND_WALL * jnp.maximum(_LEAST_RADIUS, 2 * tail_scale(standard.moments, size, order))
+    nodes, solver = _NODES[size], Newton(max_steps=500)
+    goal = max(_GOAL, 3 * solver.tolerance_for(edge.dtype))
+    fit = fit_box(
+        standard.moments, -edge, edge, order=order, nodes=nodes, solver=solver, goal=goal, walled=True
+    )
 
     rule = tensor_rule(fit.lower, fit.upper, nodes)
-    walls = soft_wall(rule.axes, radius[:, None])
+    walls = soft_wall(rule.axes, fit.radius[:, None])
     core = -TensorMonomials(rule.axes, order).energy(fit.multipliers) - fit.log_normaliser
     heights = profiles(core - outer_sum(walls), rule)
     live = heights > heights.max() - NEGLIGIBLE
@@ -137,15 +140,30 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
         correlation=correlation,
         multipliers=fit.multipliers,
         log_normaliser=fit.log_normaliser,
-        radius=radius,
+        radius=fit.radius,
         lower=fit.lower,
         upper=fit.upper,
         extent=live_range(live, rule.axes, fit.lower, fit.upper),
         marginals=tuple(map(marginal, _subsets(size))),
-        matched=standard.valid & fit.converged & confined & (fit.grid_error < _GRID_TOLERANCE),
+        matched=standard.valid & confined & (fit.error < _TOLERANCE),
         order=order,
         size=size,
     )
+
+
+@functools.cache
+def _compiled_fit(size: int, order: int) -> Any:
+    """Compile `_fit` for float64. A compiled function runs at once, whatever trace surrounds the call."""
+    vector = np.zeros(size)
+    lowered = _fit.lower(np.zeros(len(exponents(size, order))), vector, vector, order=order)
+    if size == 1:
+        # The fit takes milliseconds even unoptimised, and compiles five times faster so. XLA's options vary
+        # between versions, and it refuses those it does not know.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(
+                {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+            )
+    return lowered.compile()
 
 
 def _check_possible(moments: np.ndarray, size: int, order: int) -> None:
@@ -178,14 +196,12 @@ def shape_from_moments(moments: Any, origin: Any, scale: Any, order: int) -> tup
     if is_traced((moments, origin, scale)):
         return _fit(*map(as_float, (moments, origin, scale)), order=order)
     _check_possible(moments, size, order)
-    # A compiled function runs at once, whatever trace surrounds the call.
     with jax.enable_x64(True):
-        fitted = _fit.lower(moments, origin, scale, order=order).compile()(moments, origin, scale)
-        std, shape = jax.device_get(fitted)
+        std, shape = jax.device_get(_compiled_fit(size, order)(moments, origin, scale))
     if isinstance(shape, MaxEntShape) and not shape.matched:
         raise ValueError(
-            "No smooth density was found for the noise's `moments`: they are close to those of a few points or "
-            "a curve, or their tails are too heavy. Use fewer moments, or `Noise.student_t` for heavy tails."
+            "No smooth density was found for the noise's `moments`: they are close to those of a few "
+            "points or a curve, or their tails are too heavy. Use fewer moments, or `Noise.student_t`."
         )
     with jax.ensure_compile_time_eval():
         return jax.tree.map(

@@ -65,7 +65,7 @@ class Sensor(eqx.Module):
             return jnp.asarray(self.residual(jnp.reshape(y, 1), x))
 
     def check(self, y: Any, x: Any) -> None:
-        """Raise a `ValueError` unless a row `y` of the measurements, the residual and the noise agree in shape."""
+        """Raise a `ValueError` unless the row `y`, the residual and the noise agree in shape."""
         size = self.noise.size
         shapes = [(), (1,)] if size == 1 else [(size,)]
         if np.shape(y) not in shapes:
@@ -78,8 +78,8 @@ class Sensor(eqx.Module):
             shape = jax.eval_shape(lambda y, x: self._call(y, x), y, x).shape
         except (IndexError, TypeError, ValueError) as error:
             raise ValueError(
-                f"The sensor's `residual(y, x)` fails for a row of `ys` of shape {y.shape} and a state of shape "
-                f"{x.shape}: {error}"
+                f"The sensor's `residual(y, x)` fails for a row of `ys` of shape {y.shape} and a state "
+                f"of shape {x.shape}: {error}"
             ) from error
         if shape not in shapes:
             raise ValueError(
