@@ -94,7 +94,8 @@ def _check_trigger(where: str, trigger: Any, point: dict[str, Any]) -> None:
 def _check_landing(where: str, jump: Jump, point: dict[str, Any], count: int) -> None:
     if jump.to is not None and not (hasattr(jump.to, "__index__") and 0 <= jump.to < count):
         raise ValueError(
-            f"`to` of {where} is {jump.to!r}, a mode that does not exist; use an integer from 0 to {count - 1}."
+            f"`to` of {where} is {jump.to!r}, a mode that does not exist; "
+            f"use an integer from 0 to {count - 1}."
         )
     if not isinstance(jump.noise_size, int) or jump.noise_size < 0:
         raise ValueError(f"`noise_size` of {where} is {jump.noise_size!r}; use an integer, 0 or more.")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from memjax._arrays import as_float, is_traced
+from memjax.maxent._density import MaxEntDensity
 
 
 class Gaussian(eqx.Module):
@@ -70,7 +71,8 @@ class Gaussian(eqx.Module):
         return jnp.broadcast_to(self.mean, normal.shape) + normal @ jnp.linalg.cholesky(self.cov).T
 
 
-Prior = Gaussian
+Prior = Gaussian | MaxEntDensity
+"""A `MaxEntDensity` starts in mode 0."""
 
 
 def mode_weights(prior: Prior, count: int) -> Float[Array, " mode"]:

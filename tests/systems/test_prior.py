@@ -47,7 +47,7 @@ def test_wrong_shapes_are_refused_even_when_traced(mean, cov, probabilities, nam
 def test_samples_have_the_mean_and_covariance():
     prior = mj.Gaussian([1, -2], [[4, 1], [1, 0.5]])
     xs = jax.jit(lambda key: prior.sample(key, (100_000,)))(jax.random.key(0))
-    np.testing.assert_allclose(np.mean(np.asarray(xs), 0), prior.mean, atol=0.02)
+    np.testing.assert_allclose(np.mean(np.asarray(xs), 0), prior.mean, atol=0.025)  # 4 standard errors
     np.testing.assert_allclose(np.cov(xs.T), prior.cov, rtol=0.02)
     assert jax.eval_shape(prior.sample, jax.random.key(0)).shape == (2,)
 
