@@ -21,6 +21,7 @@ BEYOND_WALL = 1.25
 _MAX_ATTEMPTS = 14
 _NEGLIGIBLE = 32.0  # Nats below the peak at which the box is trimmed.
 _THIN = 6.0  # Nats below the peak that the density must be wherever the box was narrowed.
+_CONFINED = 20.0  # The same at every edge of a walled density.
 _SHRINK = 0.8
 
 
@@ -131,8 +132,10 @@ def _attempt(
 
     heights = profiles(log_masses - rule.log_weights, rule)
     heights -= heights.max()
-    thick = heights > -_THIN
-    truncated = jnp.any(((lower > box.lower) & thick[:, 0]) | ((upper < box.upper) & thick[:, -1]))
+    thick = heights > -(_CONFINED if box.walled else _THIN)
+    # The density may end abruptly only at the domain's own faces, and a walled one nowhere.
+    inner = jnp.stack([lower > box.lower, upper < box.upper], 1) | box.walled
+    truncated = jnp.any(inner & thick[:, [0, -1]])
     error = jnp.where(solution.converged & ~truncated & ~jnp.isnan(error), error, jnp.inf)
 
     # The highest moments weigh the tails by |z|^order.

@@ -48,13 +48,16 @@ def standardise(moments: Float[Array, " moment"], size: int, order: int) -> Stan
     return Standardised(affine(moments, jnp.diag(1 / std), -mean / std, order), mean, std, factor, valid)
 
 
+def axis_moments(moments: Float[Array, " moment"], size: int, order: int, power: int) -> Float[Array, " size"]:
+    """Read `E[z^power]` for each axis."""
+    place = positions(size, order)
+    return with_mass(moments)[np.array([place[tuple(power * axis)] for axis in np.eye(size, dtype=int)])]
+
+
 def tail_scale(moments: Float[Array, " moment"], size: int, order: int) -> Float[Array, " size"]:
     """Compute `sqrt(E[z^r] / E[z^(r-2)])` on each axis for the highest even r; mass must reach that far."""
-    place, even = positions(size, order), order - order % 2
-    top, below = (
-        with_mass(moments)[np.array([place[tuple(power * axis)] for axis in np.eye(size, dtype=int)])]
-        for power in (even, even - 2)
-    )
+    even = order - order % 2
+    top, below = (axis_moments(moments, size, order, power) for power in (even, even - 2))
     return jnp.sqrt(jnp.maximum(top, 1) / jnp.maximum(below, 1))
 
 

@@ -14,6 +14,9 @@ from jaxtyping import Array, Float
 
 from memjax.maxent._basis import exponents, monomials, positions
 
+# JAX remembers how it converted an array, so a cached table needs a type that `enable_x64` leaves alone.
+_INDEX = np.int32
+
 
 @functools.cache
 def _tensor_layout(size: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -22,7 +25,7 @@ def _tensor_layout(size: int, order: int) -> tuple[np.ndarray, np.ndarray, np.nd
     entries = itertools.product(range(size + 1), repeat=order)
     monomial = np.array([place[tuple(map(entry.count, range(1, size + 1)))] for entry in entries])
     _, entry, count = np.unique(monomial, return_index=True, return_counts=True)
-    return monomial, entry, count
+    return monomial.astype(_INDEX), entry.astype(_INDEX), count
 
 
 def _homogeneous(matrix: Array, shift: Array) -> Array:
@@ -112,7 +115,7 @@ def _binomials(size: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     alphas = exponents(size, order).tolist()
     rest = [[place.get(tuple(np.subtract(alpha, beta)), 0) for beta in place] for alpha in alphas]
     binomial = [[math.prod(map(math.comb, alpha, beta)) for beta in place] for alpha in alphas]
-    return np.array(rest), np.array(binomial)
+    return np.array(rest, _INDEX), np.array(binomial)
 
 
 def convolve(
@@ -142,4 +145,4 @@ def product_places(size: int, order: int) -> np.ndarray:
     Indexing `with_mass(moments)` by this table gives the moment matrix `E[z^alpha z^beta]`.
     """
     place, rows = positions(size, 2 * order), positions(size, order)
-    return np.array([[place[tuple(np.add(alpha, beta))] for beta in rows] for alpha in rows])
+    return np.array([[place[tuple(np.add(alpha, beta))] for beta in rows] for alpha in rows], _INDEX)

@@ -29,7 +29,7 @@ def draw(
     """
     dtype, size = lower.dtype, len(lower)
     widths = gauss_legendre(log_masses.shape[0])[1]
-    edges, widths = jnp.asarray(np.cumsum(widths) - widths, dtype), jnp.asarray(widths, dtype)
+    edges, widths = jnp.asarray(np.cumsum(widths) - widths, dtype), jnp.asarray(widths.astype(dtype))
     log_heights = log_masses.ravel() - outer_sum(jnp.tile(jnp.log(widths), (size, 1)))
     cumulative = jnp.cumsum(jax.nn.softmax(log_masses.ravel()))
 

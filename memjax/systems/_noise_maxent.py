@@ -16,14 +16,14 @@ from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._dual import Newton
 from memjax.maxent._features import TensorMonomials
 from memjax.maxent._fit import BEYOND_WALL, fit_box, live_range, profiles, soft_wall
-from memjax.maxent._frames import standardise, tail_scale
+from memjax.maxent._frames import axis_moments, standardise, tail_scale
 from memjax.maxent._moments import product_places
 from memjax.maxent._quadrature import gauss_legendre, outer_sum, tensor_rule
 from memjax.maxent._sampling import draw
 from memjax.systems._noise_shapes import NEGLIGIBLE, AbstractShape, GaussianShape
 
 _NODES = {1: 384, 2: 192, 3: 96}  # By the number of channels.
-_LEAST_RADIUS = 7.0  # Deviations at which the soft wall stands, unless heavy tails need more.
+_GAUSSIAN_RADIUS = 7.0  # Deviations at which the soft wall stands for a Gaussian's moments.
 _GOAL, _TOLERANCE = 1e-6, 2e-3  # The error of the moments that a fit aims for, and the most it may have.
 _STENCIL = 4  # Marginals are interpolated by cubics.
 
@@ -35,7 +35,7 @@ def _subsets(size: int) -> list[tuple[int, ...]]:
 
 def _interpolate(table: Float[Array, "*nodes"], position: Float[Array, " axis"]) -> Float[Array, ""]:
     """Interpolate values on the Gauss-Legendre nodes of the unit box."""
-    nodes = jnp.asarray(gauss_legendre(len(table))[0], table.dtype)
+    nodes = jnp.asarray(gauss_legendre(len(table))[0].astype(table.dtype))
     firsts = jnp.clip(jnp.searchsorted(nodes, position) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
     patch = jax.lax.dynamic_slice(table, list(firsts), (_STENCIL,) * table.ndim)
     same = np.eye(_STENCIL, dtype=bool)
@@ -105,6 +105,16 @@ class MaxEntShape(AbstractShape):
         )
 
 
+def _wall_radius(moments: Array, size: int, order: int) -> Float[Array, " size"]:
+    """Place the wall beyond heavy tails, and close to light ones so that no far island of mass can form."""
+    radius = _GAUSSIAN_RADIUS
+    if order >= 4:
+        # Pearson's slack `kurtosis - skewness^2 - 1` is 2 for a Gaussian and 0 for two points.
+        slack = axis_moments(moments, size, order, 4) - axis_moments(moments, size, order, 3) ** 2 - 1
+        radius *= jnp.sqrt(jnp.clip(slack / 2, 0.01, 1))
+    return jnp.maximum(radius, 2 * tail_scale(moments, size, order))
+
+
 @functools.partial(jax.jit, static_argnames="order")
 def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Array, AbstractShape]:
     """Return the deviations and the shape, for moments of `(v - origin) / scale`."""
@@ -116,7 +126,7 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
     if order == 2:
         return jnp.where(standard.valid, std, 0), GaussianShape(mean, correlation if size > 1 else None, size)
 
-    edge = BEYOND_WALL * jnp.maximum(_LEAST_RADIUS, 2 * tail_scale(standard.moments, size, order))
+    edge = BEYOND_WALL * _wall_radius(standard.moments, size, order)
     nodes, solver = _NODES[size], Newton(max_steps=500)
     goal = max(_GOAL, 3 * solver.tolerance_for(edge.dtype))
     fit = fit_box(
@@ -134,7 +144,6 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
         terms = core + outer_sum(jnp.where(summed[:, None], rule.axis_log_weights - walls, 0))
         return jax.nn.logsumexp(terms.reshape(rule.shape), np.flatnonzero(summed).tolist())
 
-    confined = ~jnp.any(live[:, 0] | live[:, -1])
     return std, MaxEntShape(
         mean=mean,
         correlation=correlation,
@@ -145,7 +154,7 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
         upper=fit.upper,
         extent=live_range(live, rule.axes, fit.lower, fit.upper),
         marginals=tuple(map(marginal, _subsets(size))),
-        matched=standard.valid & confined & (fit.error < _TOLERANCE),
+        matched=standard.valid & (fit.error < _TOLERANCE),
         order=order,
         size=size,
     )
