@@ -1,5 +1,6 @@
 """A differentiable max-entropy moment filter for stochastic hybrid systems."""
 
+from memjax import plot
 from memjax._status import Status
 from memjax.filtering._belief import Belief
 from memjax.filtering._filter import MomentFilter
@@ -47,6 +48,7 @@ __all__ = [
     "WallPendulum",
     "global_map",
     "parameter",
+    "plot",
     "read_recording",
     "simulate",
 ]

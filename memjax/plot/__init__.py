@@ -1,0 +1,6 @@
+"""Figures of results, one call each. They load matplotlib on first use and leave pyplot alone."""
+
+from memjax.plot._densities import densities
+from memjax.plot._series import moments, states
+
+__all__ = ["densities", "moments", "states"]
