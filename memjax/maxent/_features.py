@@ -58,7 +58,7 @@ class TensorMonomials(AbstractFeatures):
 
     def _entries(self, order: int) -> np.ndarray:
         size = len(self.axes)
-        return np.ravel_multi_index(tuple(exponents(size, order).T), (order + 1,) * size)
+        return exponents(size, order) @ (order + 1) ** np.arange(size)[::-1]
 
     def _moments(self, probabilities: Array, order: int) -> Array:
         tensor = probabilities

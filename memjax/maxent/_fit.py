@@ -118,7 +118,7 @@ class _Box(NamedTuple):
 def _attempt(
     moments: Array, box: _Box, narrowing: _Narrowing, nodes: int, solver: AbstractDualSolver
 ) -> tuple[_Attempt, _Narrowing, Array]:
-    """Solve on one grid and check on a finer one. Also return the box to try next, and whether it can help."""
+    """Solve on one grid and check on a finer one. Also return the next box, and whether it can help."""
     lower, upper, _ = box.narrowed(narrowing)
     _, features, log_weights = box.grid(narrowing, nodes)
     start = _gaussian_start(moments, len(lower), box.order)

@@ -48,7 +48,9 @@ def standardise(moments: Float[Array, " moment"], size: int, order: int) -> Stan
     return Standardised(affine(moments, jnp.diag(1 / std), -mean / std, order), mean, std, factor, valid)
 
 
-def axis_moments(moments: Float[Array, " moment"], size: int, order: int, power: int) -> Float[Array, " size"]:
+def axis_moments(
+    moments: Float[Array, " moment"], size: int, order: int, power: int
+) -> Float[Array, " size"]:
     """Read `E[z^power]` for each axis."""
     place = positions(size, order)
     return with_mass(moments)[np.array([place[tuple(power * axis)] for axis in np.eye(size, dtype=int)])]

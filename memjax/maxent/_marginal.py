@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -67,10 +66,10 @@ def quantiles(
     """
     dtype = levels.dtype
     middle, half = (least + greatest) / 2, (greatest - least) / 2
-    waves = np.arange(1, count + 1, dtype=dtype)
-    angles = waves * np.pi / (count + 1)
-    transform = scipy.fft.dst(np.eye(count, dtype=dtype), type=1)
-    series = transform @ (marginal(middle - half * np.cos(angles)) * np.sin(angles))
+    angles = np.arange(1, count + 1) * np.pi / (count + 1)
+    waves = jnp.arange(1, count + 1, dtype=dtype)
+    transform = (np.sin(np.outer(np.arange(1, count + 1), angles)) * np.sin(angles)).astype(dtype)
+    series = jnp.dot(transform, marginal(middle - half * np.cos(angles).astype(dtype)))
     series /= jnp.sum(2 * series[::2] / waves[::2])
 
     def excess(angle: Array) -> Array:

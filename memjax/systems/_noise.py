@@ -48,7 +48,7 @@ class Noise(eqx.Module):
                 raise ValueError(
                     f"`correlation` has shape {correlation.shape}; `std` calls for {(size, size)}."
                 )
-        shape = GaussianShape(as_float(np.zeros(size)), correlation, size)
+        shape = GaussianShape(mean=as_float(np.zeros(size)), correlation=correlation, size=size)
         if correlation is not None and not is_traced(correlation):
             with jax.ensure_compile_time_eval():
                 if not shape.valid():
@@ -82,7 +82,7 @@ class Noise(eqx.Module):
         outliers, as in the multivariate t.
         """
         std = as_float(std)
-        return Noise(StudentShape(std.size, dof), std)
+        return Noise(StudentShape(size=std.size, dof=dof), std)
 
     @property
     def size(self) -> int:

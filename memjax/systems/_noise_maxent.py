@@ -124,7 +124,8 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
     mean = (origin + scale * standard.mean) / std
     correlation = standard.factor @ standard.factor.T
     if order == 2:
-        return jnp.where(standard.valid, std, 0), GaussianShape(mean, correlation if size > 1 else None, size)
+        shape = GaussianShape(mean=mean, correlation=correlation if size > 1 else None, size=size)
+        return jnp.where(standard.valid, std, 0), shape
 
     edge = BEYOND_WALL * _wall_radius(standard.moments, size, order)
     nodes, solver = _NODES[size], Newton(max_steps=500)
@@ -164,7 +165,7 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
 def _compiled_fit(size: int, order: int) -> Any:
     """Compile `_fit` for float64. A compiled function runs at once, whatever trace surrounds the call."""
     vector = np.zeros(size)
-    lowered = _fit.lower(np.zeros(len(exponents(size, order))), vector, vector, order=order)
+    lowered: Any = _fit.lower(np.zeros(len(exponents(size, order))), vector, vector, order=order)
     if size == 1:
         # The fit takes milliseconds even unoptimised, and compiles five times faster so. XLA's options vary
         # between versions, and it refuses those it does not know.

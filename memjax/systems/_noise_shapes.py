@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -24,7 +25,7 @@ class AbstractShape(eqx.Module):
     """The density of `u = v / std`. The methods are those of `Noise`."""
 
     size: eqx.AbstractVar[int]
-    is_mixture: eqx.AbstractClassVar[bool]
+    is_mixture: ClassVar[bool]
 
     @abc.abstractmethod
     def valid(self) -> Bool[Array, ""]:

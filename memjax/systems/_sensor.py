@@ -15,7 +15,7 @@ from memjax.systems._noise import Noise
 from memjax.systems._parameters import check_bounds, parameter
 
 # A residual may be defined for one sign of y only, and y may be in any units.
-_STARTS = np.concatenate([10.0 ** np.arange(-15, 16), -(10.0 ** np.arange(-15, 16))])
+_MAGNITUDES = 10.0 ** np.arange(-15, 16)
 _LENGTHS = 2.0 ** -np.arange(24)
 _MAX_NEWTON_STEPS = 50
 
@@ -138,9 +138,12 @@ def _sizes(gaps: Array) -> Array:
 
 def _find_root(gap: Callable[[Array], Array], like: Float[Array, " size"]) -> Float[Array, " size"]:
     """Run Newton's method from the best of many starts, until no step brings `gap` closer to zero."""
-    starts = jnp.outer(_STARTS.astype(like.dtype), like)
-    # Channels may differ in units and in sign, so each also picks a start for itself.
-    each = starts[jnp.argmin(_sizes(jax.vmap(gap)(starts)), 0), 0]
+    size = len(like)
+    signs = np.concatenate([np.ones((1, size)), 1 - 2 * np.eye(size)])
+    signs = np.unique(np.concatenate([signs, -signs]), axis=0)[::-1]
+    starts = jnp.asarray(np.kron(signs, _MAGNITUDES[:, None]), like.dtype)
+    # Channels may differ in units, so each also picks a start for itself.
+    each = jnp.diag(starts[jnp.argmin(_sizes(jax.vmap(gap)(starts)), 0)])
     starts = jnp.concatenate([each[None], starts])
     regular = jnp.isfinite(jnp.linalg.slogdet(jax.vmap(jax.jacfwd(gap))(starts))[1])
     start = starts[jnp.argmin(jnp.where(regular, _sizes(jax.vmap(gap)(starts)).sum(1), jnp.inf))]
