@@ -2,10 +2,13 @@
 
 from memjax import plot
 from memjax._status import Status
+from memjax.filtering._batch import run_batch
 from memjax.filtering._belief import Belief
 from memjax.filtering._filter import MomentFilter
 from memjax.filtering._result import Result
 from memjax.io._recording import Recording, read_recording
+from memjax.learning._fit import fit
+from memjax.learning._result import Fit, FitWarning
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import LBFGS, Newton
 from memjax.maxent._relaxation import global_map
@@ -27,6 +30,8 @@ __all__ = [
     "AbstractSystem",
     "Belief",
     "BouncingBall",
+    "Fit",
+    "FitWarning",
     "Gaussian",
     "Jump",
     "MaxEntDensity",
@@ -46,9 +51,11 @@ __all__ = [
     "Surface",
     "Thermostat",
     "WallPendulum",
+    "fit",
     "global_map",
     "parameter",
     "plot",
     "read_recording",
+    "run_batch",
     "simulate",
 ]

@@ -1,0 +1,1 @@
+"""Learning parameters by maximum likelihood, with standard errors."""

@@ -1,0 +1,226 @@
+"""Climbing to the nearest maximum with an optax optimiser, driven from Python."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy.linalg import solve_triangular
+
+from memjax._arrays import as_float
+from memjax.learning._likelihood import Likelihood, Point
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=24)
+_lbfgs_update = jax.jit(_LBFGS.update)
+_SKETCH_ROWS = 4
+_TRIALS = 8
+# The share of the slope that a step must realise, and the share of it that may remain: Wolfe's conditions.
+_ARMIJO, _CURVATURE = 1e-4, 0.9
+# The longest step of a bounded parameter, in its chart: a factor of about 4, or half of a closed interval.
+_LONGEST = 0.6
+# Steps after which a given optimiser is taken to have stalled, if none of them brought a gain.
+_PATIENCE = 50
+
+
+@dataclasses.dataclass
+class Budget:
+    """The steps that the optimiser has taken, and may take."""
+
+    most: int
+    spent: int = 0
+
+    def take(self) -> bool:
+        """Spend one step, if there is one left."""
+        left = self.spent < self.most
+        self.spent += left
+        return left
+
+
+class Chart:
+    """Unbounded coordinates `u` about a vector, in which a bound is an ordinary stationary point.
+
+    Between two bounds `x = lower + (upper - lower) sin(u)^2`. With one, `x = bound + (start - bound)
+    sinh(u)^2`, so that far from it a step is a ratio. With none, `x = u`.
+    """
+
+    def __init__(self, vector: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._closed = np.isfinite(lower) & np.isfinite(upper)
+        self.bounded = np.isfinite(lower) | np.isfinite(upper)
+        self._base = np.where(np.isfinite(lower), lower, np.where(self.bounded, upper, 0))
+        self._width = np.where(self._closed, upper, vector) - self._base
+        share = np.divide(vector - self._base, self._width, out=np.zeros(len(vector)), where=self._closed)
+        self.origin = np.where(
+            self._closed, np.arcsin(np.sqrt(share)), np.where(self.bounded, np.arcsinh(1), vector)
+        )
+
+    def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give `x` and its first two derivatives."""
+        a = np.clip(u, -40, 40)
+        curves = np.where(
+            self._closed,
+            [np.sin(u) ** 2, np.sin(2 * u), 2 * np.cos(2 * u)],
+            [np.sinh(a) ** 2, np.sinh(2 * a), 2 * np.cosh(2 * a)],
+        )
+        x, slope, bend = np.where(self.bounded, self._width * curves, [u, np.ones_like(u), np.zeros_like(u)])
+        return self._base + x, slope, bend
+
+
+def climb(
+    likelihood: Likelihood,
+    point: Point,
+    budget: Budget,
+    tolerance: float,
+    information: np.ndarray | None = None,
+) -> Point:
+    """Run L-BFGS until a step gains and promises less than `tolerance`.
+
+    It works in coordinates that the information whitens, so units do not matter. Far from where those were
+    chosen, or when its memory has misled it, it starts afresh.
+    """
+    while True:
+        rows = _SKETCH_ROWS
+        if information is None:
+            information = likelihood.sketch(point.vector, rows)
+            # A few gradients give the scales well and the correlations poorly.
+            shrinkage = 1 / (1 + max(rows, len(likelihood.table)) / likelihood.table.shape[1])
+        else:
+            shrinkage = 1e-6
+        information = (1 - shrinkage) * information + shrinkage * np.diag(np.diag(information))
+        before, (point, settled) = point, _round(likelihood, point, budget, tolerance, information)
+        if settled or point.value - before.value < 10 * tolerance:
+            return point
+        information = None
+
+
+def _round(
+    likelihood: Likelihood, point: Point, budget: Budget, tolerance: float, information: np.ndarray
+) -> tuple[Point, bool]:
+    chart = Chart(point.vector, likelihood.lower, likelihood.upper)
+    _, slope, bend = chart(chart.origin)
+    metric = information * np.outer(slope, slope) + np.diag(np.abs(point.gradient * bend) + chart.bounded)
+    unit = np.sqrt(np.diag(metric))
+    unit = np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
+    metric = metric * np.outer(unit, unit)
+    np.fill_diagonal(metric, 1 + 1e-9)
+    basis = unit[:, None] * solve_triangular(np.linalg.cholesky(metric), np.eye(len(unit)), lower=True).T
+
+    def gradient(point: Point, z: np.ndarray) -> np.ndarray:
+        return (point.gradient * chart(chart.origin + basis @ z)[1]) @ basis
+
+    def along(z: np.ndarray, direction: np.ndarray) -> Callable[[float], tuple[Point, float]]:
+        def probe(length: float) -> tuple[Point, float]:
+            trial = likelihood(chart(chart.origin + basis @ (z + length * direction))[0])
+            return trial, gradient(trial, z + length * direction) @ direction
+
+        return probe
+
+    z, gain, first = np.zeros(len(unit)), 0.0, True
+    state = _LBFGS.init(as_float(z))
+    while budget.take():
+        uphill = gradient(point, z)
+        update, state = _lbfgs_update(as_float(-uphill), state, as_float(z))
+        direction = uphill if first else -np.asarray(update, np.float64)
+        rise = float(uphill @ direction)
+        if not rise > 0:
+            return point, not uphill.any()
+        if max(gain, rise) < tolerance:
+            return point, True
+        longest = _LONGEST / np.abs(basis @ direction)[chart.bounded].max(initial=1e-12)
+        length, better, curved = _line_search(along(z, direction), point, rise, longest, tolerance)
+        z, gain, point, first = z + length * direction, better.value - point.value, better, False
+        ratio = (
+            chart(chart.origin + basis @ z)[1][chart.bounded & (slope != 0)]
+            / slope[chart.bounded & (slope != 0)]
+        )
+        if not curved or np.any(np.abs(ratio) > 30):
+            return point, False
+    return point, True
+
+
+def _line_search(
+    probe: Callable[[float], tuple[Point, float]], start: Point, rise: float, longest: float, tolerance: float
+) -> tuple[float, Point, bool]:
+    """Find a length that meets Wolfe's weak conditions, which a kink does not upset.
+
+    Returns:
+        The length, the best point, and whether the slope has fallen there, as an update of L-BFGS needs.
+    """
+    low, best, low_slope, high = 0.0, start, rise, math.inf
+    length = min(1.0, longest)
+    for _ in range(_TRIALS):
+        trial, slope = probe(length)
+        if trial.value > max(best.value, start.value + _ARMIJO * length * rise):
+            low, best, low_slope = length, trial, slope
+            if slope < _CURVATURE * rise or length >= longest:
+                break
+            length = min(4 * length, longest, (length + high) / 2)
+        else:
+            high, width = length, length - low
+            if width * low_slope < tolerance / 10:
+                break
+            # The top of the parabola through both ends. A failed run gives the shortest.
+            sag = best.value + low_slope * width - trial.value
+            length = low + width * float(np.clip(low_slope * width / (2 * sag), 0.1, 0.5))
+    return low, best, low_slope < rise
+
+
+def follow(
+    optimizer: optax.GradientTransformation,
+    likelihood: Likelihood,
+    point: Point,
+    budget: Budget,
+    tolerance: float,
+) -> Point:
+    """Run any optax optimiser on the mean loss of a sample, and return the best point that it visits.
+
+    Its parameters are those of `Chart`. One without bounds is in units of its own size, or of what one
+    sample can tell if that is larger.
+    """
+    chart = Chart(point.vector, likelihood.lower, likelihood.upper)
+    information = np.diag(likelihood.sketch(point.vector, _SKETCH_ROWS))
+    variance = np.divide(1, information, out=np.zeros_like(information), where=information > 0)
+    unit = np.where(
+        chart.bounded, 1, np.maximum(np.abs(point.vector), np.sqrt(variance * likelihood.samples))
+    )
+    seen = {np.asarray(as_float(np.zeros(len(unit)))).tobytes(): point}
+
+    def visit(z: Any) -> tuple[Point, Any, Any]:
+        z = np.asarray(z)
+        x, slope, _ = chart(chart.origin + unit * z)
+        if z.tobytes() not in seen:
+            with jax.disable_jit(False):
+                seen.clear()
+                seen[z.tobytes()] = likelihood(x)
+        trial = seen[z.tobytes()]
+        return trial, *(
+            as_float(-v / likelihood.samples) for v in (trial.value, trial.gradient * slope * unit)
+        )
+
+    @jax.custom_jvp
+    def loss(z: Any) -> Any:
+        return visit(z)[1]
+
+    loss.defjvp(lambda z, dz: (visit(z[0])[1], visit(z[0])[2] @ dz[0]))
+    optimizer = optax.with_extra_args_support(optimizer)
+    z = as_float(np.zeros(len(unit)))
+    state, best, mark, waited = optimizer.init(z), point, point.value, 0
+    while waited < _PATIENCE and budget.take():
+        _, value, gradient = visit(z)
+        # With its loops run in Python, a line search calls the compiled likelihood instead of tracing it.
+        with jax.disable_jit():
+            update, state = optimizer.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
+        for length in 0.25 ** np.arange(_TRIALS):
+            moved = z + float(length) * jnp.asarray(update)
+            if np.isfinite(moved).all() and (point := visit(moved)[0]).ok:
+                break
+        else:
+            break
+        z, best = moved, max(best, point, key=lambda p: p.value)
+        mark, waited = (best.value, 0) if best.value > mark + tolerance else (mark, waited + 1)
+        if point is best and point.gradient**2 @ variance < tolerance / 100:
+            break
+    return best

@@ -1,0 +1,228 @@
+"""Maximum-likelihood fitting through the filter."""
+
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from tqdm import tqdm
+
+from memjax._arrays import floats_to_arrays
+from memjax._status import Status
+from memjax.filtering._batch import Recordings, lay_out, plan
+from memjax.filtering._filter import MomentFilter
+from memjax.learning._ascent import Budget
+from memjax.learning._diagnostics import misfits
+from memjax.learning._free import Free
+from memjax.learning._likelihood import Point, build, padded_length, with_model
+from memjax.learning._names import Model
+from memjax.learning._result import Fit, FitWarning
+from memjax.learning._search import Found, Search
+from memjax.systems._prior import Prior
+
+# The memory of a gradient, in runs of the filter.
+_GRADIENT_COST = 16
+# Up to this many recordings a CPU takes them one by one, with a program that serves any number of them.
+_LOOPED = 64
+_LISTED = 8
+
+
+def fit(
+    flt: MomentFilter,
+    prior: Prior | Sequence[Prior],
+    ts: Any,
+    ys: Any,
+    *,
+    free: Sequence[str] | str,
+    t0: Any = None,
+    us: Any = None,
+    noise: Any = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 1000,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+) -> Fit:
+    """Learn parameters of the system, the sensor and the prior by maximum likelihood.
+
+    The search starts from the values in `flt` and `prior`. Each of the result's `warnings` is also issued as
+    a `FitWarning`.
+
+    Args:
+        flt: The filter.
+        prior: The belief at `t0`. With a list, each recording has its own, and its own free parameters in it.
+        ts: The times of one recording, or of several as for `run_batch`.
+        ys: The samples of one recording, or of several as for `run_batch`.
+        free: What to learn: dotted paths such as `"system.drag"`, `"sensor.noise.std"` and `"prior.mean[0]"`,
+            or their unambiguous ends, such as `"drag"`.
+        t0: The time of the prior: one for all, or one for each recording. By default its first time.
+        us: Control inputs, as for `run` or `run_batch`.
+        noise: Noise that changes from step to step, as for `run` or `run_batch`.
+        bounds: `(lower, upper)` for names in `free`, within those that `parameter` declared. `None` leaves
+            a side as it is.
+        optimizer: Any optax optimiser. It gets the mean loss of a sample, in coordinates where a step of 0.1
+            changes a parameter by about a fifth. The default is a preconditioned L-BFGS.
+        max_steps: The most steps that the optimiser may take.
+        progress: Whether to show progress on standard error; by default, if that is a terminal.
+        devices: The devices that share the recordings; by default `jax.devices()`.
+        chunk_size: How many recordings a device takes at a time.
+
+    Raises:
+        ValueError: For bad input, and if the filter fails at the start however wide the noise is made.
+    """
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` is {optimizer!r}; pass an optax optimiser, such as `optax.adam(0.05)`.")
+    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
+        raise ValueError(f"`max_steps` is {max_steps!r}; use an integer, 0 or more.")
+    data = lay_out(flt, prior, ts, ys, t0, us, noise, padded_length)
+    flt = floats_to_arrays(flt)
+    parameters = Free(Model(flt.system, flt.sensor, data.priors), data.own_priors, free, bounds)
+    if not np.isfinite(data.series.inputs.y).any():  # pyright: ignore[reportArgumentType, reportCallIssue]
+        raise ValueError("Every sample in `ys` is missing; there is nothing to learn from.")
+    where = plan(flt, data, devices, chunk_size, _GRADIENT_COST)
+    if chunk_size is None and where.devices[0].platform == "cpu" and len(data.lengths) <= _LOOPED:
+        where = where._replace(chunk_size=1)
+
+    scales = [block.index.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]
+    if scales and noise is not None:
+        raise ValueError("The sensor's noise is in `free`, but `noise` replaces it; drop one of the two.")
+    budget = Budget(int(max_steps))
+    with _Progress(progress) as report:
+        likelihood = functools.partial(build, flt, data, parameters, where, report)
+        search = Search(
+            likelihood(),
+            lambda chance: likelihood(inflate=not scales, outlier_probability=chance),
+            np.concatenate(scales) if scales else np.array([len(parameters.start)]),
+            optimizer,
+            budget,
+        )
+        start = search.likelihood(parameters.start)
+        data.explain(start.status)
+        found = search.run(start)
+    if found is None:
+        raise ValueError(_failure(start, data))
+    result = _summarise(flt, data, parameters, found, budget, report.evaluations)
+    for sentence in result.warnings:
+        warnings.warn(sentence, FitWarning, stacklevel=2)
+    return result
+
+
+class _Progress:
+    """Counts the evaluations, and shows the last log-likelihood."""
+
+    def __init__(self, show: bool | None) -> None:
+        self.evaluations = 0
+        self._bar = tqdm(
+            desc="compiling",
+            bar_format="{desc}: {n} evaluations in {elapsed}{postfix}",
+            leave=False,
+            disable=None if show is None else not show,
+        )
+
+    def __enter__(self) -> "_Progress":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._bar.close()
+
+    def __call__(self, point: Point) -> None:
+        self.evaluations += 1
+        self._bar.set_description_str("fitting", refresh=False)
+        if point.ok:
+            self._bar.set_postfix_str(f"log-likelihood {point.value:.2f}", refresh=False)
+        self._bar.update()
+
+
+def _failure(start: Point, data: Recordings) -> str:
+    failed = start.status & Status.FAILED.value
+    if not failed.any():
+        return (
+            "The likelihood's gradient is not finite at the start. Look for a root, a logarithm or a norm at "
+            "zero in the model's functions, or start elsewhere."
+        )
+    recording, row = np.argwhere(failed)[0]
+    place = f"sample {row}" + (f" of recording {recording}" if data.several else "")
+    return (
+        f"The filter fails at the starting values, first at {place}, with status "
+        f"{Status(int(failed[recording, row])).name}. Start from values for which `flt.run(...).ok` is true."
+    )
+
+
+def _summarise(
+    flt: MomentFilter, data: Recordings, free: Free, found: Found, budget: Budget, evaluations: int
+) -> Fit:
+    point, local, converged = found
+    names = np.array(free.labels())
+    values, jacobian = free.elements(point.vector)
+    depends = free.elements(point.vector + 0.1 * (1 + np.abs(point.vector)))[1] != 0
+    undetermined = depends[:, local.undetermined].any(1)
+    at_bound = depends[:, local.at_bound].any(1) & ~undetermined
+    covariance = jacobian @ local.covariance @ jacobian.T
+    stderr = np.where(undetermined, np.inf, np.sqrt(np.maximum(np.diag(covariance), 0)))
+    scale = np.where(stderr > 0, stderr, np.inf)
+    correlation = np.clip(covariance / scale[:, None] / scale[None], -1, 1)
+    np.fill_diagonal(correlation, 1)
+
+    system, sensor, priors = free.model(point.vector)
+    arrays, rest = eqx.partition(with_model(flt, system, sensor), eqx.is_array)
+    count = len(data.lengths) if data.own_priors else 1
+    priors = [jax.device_put(jax.tree.map(lambda leaf, k=k: leaf[k], priors)) for k in range(count)]
+    seen = np.isfinite(np.reshape(data.series.inputs.y, point.innovations.shape))  # pyright: ignore
+    outliers = point.status & Status.OUTLIER.value != 0
+
+    def unpadded(rows: np.ndarray) -> Any:
+        each = [row[:length] for row, length in zip(rows, data.lengths, strict=True)]
+        return each if data.several else each[0]
+
+    doubts = _doubts(converged, budget, names[undetermined], names[at_bound])
+    doubts += misfits(point.innovations, seen, outliers, float(sensor.outlier_probability))
+    return Fit(
+        values=free.by_name(values),
+        stderr=free.by_name(stderr),
+        names=tuple(names.tolist()),
+        correlation=correlation,
+        converged=converged,
+        undetermined=tuple(names[undetermined].tolist()),
+        at_bound=tuple(names[at_bound].tolist()),
+        log_likelihood=point.value,
+        filter=eqx.combine(jax.device_put(arrays), rest),
+        prior=priors if data.own_priors else priors[0],
+        innovations=unpadded(point.innovations),
+        outliers=unpadded(outliers),
+        warnings=tuple(doubts),
+        steps=budget.spent,
+        evaluations=evaluations,
+    )
+
+
+def _doubts(converged: bool, budget: Budget, undetermined: np.ndarray, at_bound: np.ndarray) -> list[str]:
+    sentences = []
+    if not converged and budget.spent >= budget.most:
+        sentences.append(
+            f"The fit did not converge in {budget.most} steps. Raise `max_steps` or start closer."
+        )
+    elif not converged:
+        sentences.append(
+            "The fit did not converge: the likelihood still rises where it stopped, but no step gained or the "
+            "filter failed further on. Try another start, fewer free parameters or tighter bounds."
+        )
+    if undetermined.size:
+        sentences.append(
+            f"The data cannot determine {_listed(undetermined)}: other values explain them as well. "
+            "Fix what you know, or add data."
+        )
+    if at_bound.size:
+        sentences.append(
+            f"The fit ended at a bound of {_listed(at_bound)}, where a standard error is only a guide."
+        )
+    return sentences
+
+
+def _listed(names: np.ndarray) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more

@@ -1,0 +1,144 @@
+"""The observed information, and the standard errors that follow from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from memjax.learning._likelihood import Likelihood, Point
+
+# Differences span this many standard errors each way: wide enough to average over the likelihood's kinks.
+_STEP = 0.5
+_TRIALS = 6
+# A parameter is at a bound if it is within this many standard errors of it.
+_AT_BOUND = 0.1
+# Eigenvalues of the information with a unit diagonal. Below the first, differences cannot tell a weak
+# direction from a flat one, and the samples' scores are asked; they are dependent below the second.
+_WEAK, _FLAT = 0.05, 1e-9
+# The share of a flat direction that a parameter must have to be undetermined.
+_INVOLVED = 1e-4
+
+
+class Uncertainty(NamedTuple):
+    """What the curvature at a point says.
+
+    Attributes:
+        information: Minus the Hessian, made positive semi-definite.
+        covariance: Its inverse on the directions that the data determine.
+        undetermined: The parameters that have a share in another direction.
+        at_bound: The parameters that cannot be told from one of their bounds.
+        promise: The gain in log-likelihood that a Newton step predicts.
+        best: The best point that the differences met.
+    """
+
+    information: np.ndarray
+    covariance: np.ndarray
+    undetermined: np.ndarray
+    at_bound: np.ndarray
+    promise: float
+    best: Point
+
+
+def uncertainty(likelihood: Likelihood, point: Point) -> Uncertainty:
+    """Invert the observed information, without the directions in which the likelihood does not fall."""
+    information, reach, best = _differences(likelihood, point)
+    x, lower, upper = point.vector, likelihood.lower, likelihood.upper
+    felt = np.isfinite(reach) & (reach < upper - lower)
+    at_bound = felt & (np.minimum(x - lower, upper - x) <= _AT_BOUND * reach)
+    inner, undetermined = felt & ~at_bound, ~felt
+
+    # At a bound the likelihood need not be concave. If it is not, the others' errors hold that one fixed.
+    joint = felt if at_bound.any() and _spectrum(information, felt)[0][0] > _WEAK / 10 else inner
+    undetermined |= joint & (np.diag(information) <= 0)
+    joint = joint & ~undetermined
+    values, vectors, unit = _spectrum(information, joint)
+    flat = values <= _FLAT
+    if values.min(initial=1) < _WEAK:
+        sketch = likelihood.sketch(x, likelihood.table.shape[1] + 4)[np.ix_(joint, joint)] * np.outer(
+            unit, unit
+        )
+        strengths, directions = np.linalg.eigh(sketch)
+        null = directions[:, strengths <= _FLAT * strengths[-1]]
+        undetermined[joint] |= (null**2).sum(1) > _INVOLVED
+        across = np.eye(len(null)) - null @ null.T
+        values, vectors = np.linalg.eigh(across @ (vectors * values) @ vectors.T @ across)
+        flat = values <= _FLAT
+    undetermined[joint] |= (vectors[:, flat] ** 2).sum(1) > _INVOLVED
+    values, vectors = values[~flat], vectors[:, ~flat]
+
+    held = at_bound & ~joint
+    covariance = np.diag(np.where(held, reach, 0) ** 2)
+    positive = np.diag(np.where(felt, reach, np.inf) ** -2.0)
+    covariance[np.ix_(joint, joint)] = (vectors / values) @ vectors.T * np.outer(unit, unit)
+    positive[np.ix_(joint, joint)] = (vectors * values) @ vectors.T / np.outer(unit, unit)
+    undetermined |= np.sqrt(np.diag(covariance)) > upper - lower
+
+    pressed = at_bound & (point.gradient * np.where(x - lower < upper - x, 1, -1) <= 0)
+    values, vectors, unit = _spectrum(positive, felt & ~pressed)
+    pull = (point.gradient[felt & ~pressed] * unit) @ vectors
+    promise = float((pull[values > _FLAT] ** 2 / values[values > _FLAT]).sum() / 2)
+    return Uncertainty(positive, covariance, undetermined, at_bound & ~undetermined, promise, best)
+
+
+def _spectrum(matrix: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Decompose the chosen part of a matrix, in the units that give it a diagonal of size one."""
+    part = matrix[np.ix_(chosen, chosen)]
+    unit = np.where(np.diag(part) != 0, np.abs(np.diag(part)), 1) ** -0.5
+    values, vectors = np.linalg.eigh(part * np.outer(unit, unit))
+    return values, vectors, unit
+
+
+def _differences(likelihood: Likelihood, point: Point) -> tuple[np.ndarray, np.ndarray, Point]:
+    """Difference the gradient along each parameter, at a step that is adapted to its standard error.
+
+    The recordings' own parameters do not interact, so one evaluation moves one of each recording.
+
+    Returns:
+        Minus the Hessian; the distance over which each parameter alone lowers the log-likelihood by a half,
+        which is infinite if it does not; and the best point met.
+    """
+    x, table, best = point.vector, likelihood.table, point
+    # Stop short of a bound, at which a noise or a covariance is no density.
+    below, above = 0.9 * (x - likelihood.lower), 0.9 * (likelihood.upper - x)
+    scale = np.sqrt(np.diag(likelihood.sketch(x, 3)))
+    guess = _STEP / np.where(scale > 0, scale, np.inf)
+    # Near a bound the scores of a deviation vanish, and promise far too long a step.
+    size = np.minimum(below, above)
+    size = np.where(np.isfinite(size), size, 0)
+    steps = np.where(
+        guess > 0, np.where(size > 0, np.minimum(guess, size), guess), np.where(size > 0, size, 0)
+    )
+    blocks, reach = np.zeros((*table.shape, table.shape[1])), np.full(len(x), np.inf)
+    for j, column in enumerate(table.T):
+        places, row = np.unique(column, return_inverse=True)
+        step = steps[places]
+        for _ in range(_TRIALS if step.any() else 0):
+            ends = []
+            for move in (-np.minimum(step, below[places]), np.minimum(step, above[places])):
+                vector = x.copy()
+                vector[places] += move
+                end = likelihood(vector) if np.any(np.abs(move) > 0.01 * step) else point
+                ends.append(end if end.ok else point)
+            best = max(best, *ends, key=lambda p: p.value)
+            if ends[0] is ends[1]:
+                step = step / 10
+                continue
+            width = (ends[1].vector - ends[0].vector)[places]
+            width = np.where(width > 0, width, np.inf)
+            blocks[:, :, j] = (ends[0].scores - ends[1].scores) / width[row, None]
+            curvature = (ends[0].gradient - ends[1].gradient)[places] / width
+            reach[places] = _reach(curvature, point.gradient[places], step, below[places], above[places])
+            wanted = np.minimum(_STEP * reach[places], np.maximum(below, above)[places])
+            if np.all((step <= 2 * wanted) & (wanted <= 2 * step) | (step == 0)) or not blocks[:, j, j].any():
+                break
+            step = np.clip(wanted, step / 100, np.where(np.isfinite(wanted), 100, 4) * step)
+    information = likelihood.assemble(blocks)
+    return (information + information.T) / 2, reach, best
+
+
+def _reach(
+    curvature: np.ndarray, gradient: np.ndarray, step: np.ndarray, below: np.ndarray, above: np.ndarray
+) -> np.ndarray:
+    """Solve `slope d + curvature d^2 / 2 = 1 / 2`, where `slope` is what presses on a nearby bound."""
+    slope = np.where(np.where(gradient < 0, below, above) < step / 2, np.abs(gradient), 0)
+    rate = slope + np.sqrt(slope**2 + np.maximum(curvature, 0))
+    return np.divide(1, rate, out=np.full(len(rate), np.inf), where=rate > 0)

@@ -1,0 +1,67 @@
+"""Searches along one parameter at a time, for where the gradient says nothing or too little."""
+
+import numpy as np
+
+from memjax.learning._likelihood import Likelihood, Point
+
+# The distances from a bound that are tried, in any units.
+_NEAREST, _FARTHEST = 1e-15, 1e15
+_RUNG = 4.0
+_MAX_RUNGS = 16
+
+
+def lift(likelihood: Likelihood, point: Point, chosen: np.ndarray) -> Point:
+    """Move the `chosen` parameters off their nearest bounds, to where the likelihood feels them.
+
+    A bound is a stationary point of the optimiser's chart, and a diffusion of zero is one of the likelihood
+    itself. The search runs from short distances to long ones, since too large a value can be slow to filter.
+    A parameter that has no effect stays where it is.
+    """
+    for column in likelihood.table.T:
+        places = np.unique(column[chosen[column]])
+        if places.size:
+            point = ladder(likelihood, _first_felt(likelihood, point, places), places)
+    return point
+
+
+def _inward(likelihood: Likelihood, vector: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Give the nearest bound, the sign of the way in, the distance, and half of the room there is."""
+    x, lower, upper = vector[places], likelihood.lower[places], likelihood.upper[places]
+    below = x - lower <= upper - x
+    bound = np.where(below, lower, upper)
+    return bound, np.where(below, 1, -1), np.abs(x - bound), np.minimum((upper - lower) / 2, _FARTHEST)
+
+
+def _moved(likelihood: Likelihood, point: Point, places: np.ndarray, values: np.ndarray) -> Point:
+    vector = point.vector.copy()
+    vector[places] = values
+    return likelihood(vector)
+
+
+def _first_felt(likelihood: Likelihood, start: Point, places: np.ndarray) -> Point:
+    bound, sign, distance, room = _inward(likelihood, start.vector, places)
+    distance, last = np.minimum(np.maximum(distance, _NEAREST + 1e-6 * np.abs(bound)), room), start
+    while True:
+        trial = _moved(likelihood, start, places, bound + sign * distance)
+        if not trial.ok:
+            return last if last.gradient[places].any() else start
+        felt = max(np.abs(trial.gradient[places] * distance).max(), abs(trial.value - start.value))
+        if felt > 0.1:
+            return trial
+        if np.all(distance >= room):
+            return trial if felt > 0 else start
+        # The effect grows with the distance or its square, so this does not overshoot.
+        distance, last = np.minimum(distance * np.clip((felt + 1e-12) ** -0.5, _RUNG, 1e4), room), trial
+
+
+def ladder(likelihood: Likelihood, point: Point, places: np.ndarray) -> Point:
+    """Multiply the parameters' distance from their bounds by 4 for as long as the likelihood rises."""
+    for _ in range(_MAX_RUNGS):
+        bound, sign, distance, room = _inward(likelihood, point.vector, places)
+        if not (point.gradient[places] * sign * distance).sum() > 0 or np.all(distance >= room):
+            break
+        trial = _moved(likelihood, point, places, bound + sign * np.minimum(_RUNG * distance, room))
+        if not trial.value > point.value:
+            break
+        point = trial
+    return point

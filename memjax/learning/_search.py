@@ -1,0 +1,122 @@
+"""From a start that may be poor to a maximum that has been checked."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import optax
+
+from memjax._status import Status
+from memjax.learning._ascent import Budget, climb, follow
+from memjax.learning._information import Uncertainty, uncertainty
+from memjax.learning._likelihood import Likelihood, Point
+from memjax.learning._probes import ladder, lift
+
+# Gains in log-likelihood at which the annealing and the final ascent stop.
+_ROUGH, _FINE = 0.1, 2e-3
+# A fit has converged if a Newton step promises less than this: a move of a fifth of a standard error.
+_CONVERGED = 0.02
+# At a kink the gradient does not vanish. There the promise may be this large, if no step realises it.
+_AT_KINK = 0.5
+_CHECKS = 4
+
+
+class Found(NamedTuple):
+    """The end of a search."""
+
+    point: Point
+    uncertainty: Uncertainty
+    converged: bool
+
+
+class Search(NamedTuple):
+    """How to maximise a likelihood.
+
+    Attributes:
+        likelihood: The likelihood.
+        relaxed: Gives a smoother one for a chance of outliers. Its vector may end in a factor on the noise.
+        noise: The places of the noise's scale in that longer vector.
+        optimizer: The user's optimiser, if any.
+        budget: The steps left.
+    """
+
+    likelihood: Likelihood
+    relaxed: Callable[[float], Likelihood]
+    noise: np.ndarray
+    optimizer: optax.GradientTransformation | None
+    budget: Budget
+
+    def run(self, start: Point) -> Found | None:
+        """Anneal, climb and check. Return `None` if no point was found at which the filter works."""
+        point = start
+        if start.ok:
+            point = lift(self.likelihood, start, _on_bound(self.likelihood, start.vector))
+        if _is_poor(point):
+            point = max(point, self._anneal(point.vector, 0.0), key=lambda p: p.value)
+        if not point.ok:
+            return None
+        return self._check(self._ascend(self.likelihood, point, _FINE))
+
+    def _ascend(
+        self, likelihood: Likelihood, point: Point, tolerance: float, information: np.ndarray | None = None
+    ) -> Point:
+        if self.optimizer is None:
+            return climb(likelihood, point, self.budget, tolerance, information)
+        return follow(self.optimizer, likelihood, point, self.budget, tolerance)
+
+    def _anneal(self, vector: np.ndarray, outlier_probability: float) -> Point:
+        """Widen the noise until it explains the misfit, and let it shrink as the other parameters improve."""
+        relaxed, size = self.relaxed(outlier_probability), len(vector)
+        wide = np.r_[vector, 2.0][: len(relaxed.lower)]
+        for _ in range(8):
+            if (point := relaxed(wide)).ok:
+                break
+            wide[self.noise] *= 10
+        else:
+            return self.likelihood(vector)
+        point = lift(relaxed, ladder(relaxed, point, self.noise), _on_bound(relaxed, point.vector))
+        return self.likelihood(self._ascend(relaxed, point, _ROUGH).vector[:size])
+
+    def _check(self, point: Point) -> Found:
+        """Measure the curvature, and climb on for as long as that or a look past a bound shows a gain."""
+        likelihood = self.likelihood
+        for remaining in reversed(range(_CHECKS)):
+            local = uncertainty(likelihood, point)
+            lifted = lift(likelihood, point, _stuck(likelihood, point.vector, local))
+            better = max(point, local.best, lifted, key=lambda p: p.value)
+            if local.promise < _CONVERGED and better.value < point.value + _CONVERGED:
+                return Found(_snap(likelihood, point, local), local, True)
+            if not remaining or self.budget.spent >= self.budget.most:
+                break
+            better = self._ascend(likelihood, better, _FINE, None if better is lifted else local.information)
+            if better.value < point.value + _AT_KINK / 4:
+                settled = local.promise < _AT_KINK and self.budget.spent < self.budget.most
+                return Found(_snap(likelihood, better, local), local, settled)
+            point = better
+        return Found(point, local, False)  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _on_bound(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
+    return (vector == likelihood.lower) | (vector == likelihood.upper)
+
+
+def _stuck(likelihood: Likelihood, vector: np.ndarray, local: Uncertainty) -> np.ndarray:
+    """Choose the parameters that may sit on a plateau or a saddle next to a bound."""
+    bounded = np.isfinite(likelihood.lower) | np.isfinite(likelihood.upper)
+    return bounded & (local.undetermined | local.at_bound & (local.promise >= _CONVERGED))
+
+
+def _is_poor(point: Point) -> bool:
+    """Tell whether the filter fails, rejects samples, or errs by much more than it expects."""
+    seen = point.innovations[point.innovations != 0].astype(np.float64)
+    rejected = (point.status & Status.OUTLIER.value).any()
+    return bool(not point.ok or rejected or (seen**2).sum() > 1.5 * seen.size + 10)
+
+
+def _snap(likelihood: Likelihood, point: Point, local: Uncertainty) -> Point:
+    """Put the parameters that are at a bound exactly on it, if the filter works as well there."""
+    x, lower, upper = point.vector, likelihood.lower, likelihood.upper
+    if not local.at_bound.any():
+        return point
+    snapped = likelihood(np.where(local.at_bound, np.where(x - lower < upper - x, lower, upper), x))
+    return snapped if snapped.value > point.value - _FINE else point
