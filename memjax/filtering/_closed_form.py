@@ -5,32 +5,31 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from memjax.filtering._export import cut_gaussian_density
 from memjax.filtering._cut_gaussian import CutGaussian, nearest, truncate
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector, Wall
+from memjax.filtering._export import cut_gaussian_density
 from memjax.filtering._flow import Flight, Path, Spread, mean_path
 from memjax.filtering._inflow import Times, fly, normal_rule
-from memjax.filtering._mass import Mass, average, move, of_points, pool_logs, rescale_along, spread_along
+from memjax.filtering._mass import Mass, move, of_logs, of_points, pool_logs, rescale_along, spread_along
 from memjax.filtering._method import AbstractMethod, Inflow, Report, Sheet, Transport
 from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut, third_cumulant, wedge
 from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
 from memjax.filtering._pace import Approach
+from memjax.filtering._polytope import polytope_rule
 from memjax.filtering._small import (
     TINY,
     cholesky,
+    diagonal,
     dot,
     identity,
     outer,
-    ramp,
     reflection,
     root,
     sandwich,
     solve_lower,
 )
 from memjax.filtering._start import second_order_start
-from memjax.filtering._polytope import polytope_rule
 from memjax.maxent._density import MaxEntDensity
 from memjax.systems._guards import AbstractGuard
 from memjax.systems._hybrid import Jump
@@ -137,7 +136,7 @@ def _inflow(
     packets = jax.vmap(packet)(times)
     packets = packets._replace(weight=jax.nn.softmax(packets.weight + log_widths))
     landed = jax.vmap(functools.partial(_reset, dynamics, jump))(times, packets)
-    return fly(dynamics, jump, landed, times, average(packets.weight, packets.mean), _integrate)
+    return fly(dynamics, jump, landed, times, dot(packets.weight, packets.mean), _integrate)
 
 
 def _crossing(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, gaussian: Mass, slowest: Scalar) -> Mass:
@@ -169,14 +168,14 @@ def _reset(dynamics: Dynamics, jump: Jump, s: Scalar, packet: Mass) -> Mass:
     nodes, weights = (jnp.asarray(x, s.dtype) for x in normal_rule(jump.noise_size, 4))
     land = functools.partial(dynamics.land, jump, s)
     images = of_points(weights, jax.vmap(land, (None, 0))(packet.mean, nodes), 2)
-    slope = average(weights, jax.vmap(jax.jacfwd(land), (None, 0))(packet.mean, nodes))
+    slope = dot(weights, jax.vmap(jax.jacfwd(land), (None, 0))(packet.mean, nodes))
     return move(packet, images.mean, slope, images.cov)
 
 
 def _integrate(dynamics: Dynamics, packets: Mass, times: Times, durations: Times) -> Flight:
     """Fly each mean by itself, and all spreads by one linearisation, about the middle of a typical flight."""
     paths = jax.vmap(functools.partial(Path.of, dynamics))(times, durations, packets.mean)
-    middle, cov, s = (average(packets.weight, x) for x in (paths.at(0.5), packets.cov, times + durations / 2))
+    middle, cov, s = (dot(packets.weight, x) for x in (paths.at(0.5), packets.cov, times + durations / 2))
     return jax.vmap(Spread.of(dynamics, s, middle, cov).flight)(paths.at(1.0), durations)
 
 
@@ -202,11 +201,13 @@ def _weigh_by_nodes(
     whiten = solve_lower(factor, eye)
     gain = dot(dot(dot(whiten, line.slope), parent.cov).T, whiten)
     rest = sandwich(identity(parent.mean) - dot(gain, line.slope), parent.cov) + sandwich(gain, line.error)
-    rest = rest + 1e-6 * sandwich(gain, guess.cov)
+    rest = rest + 8 * jnp.finfo(rest.dtype).eps * sandwich(gain, guess.cov)
 
-    center, frame = guess.mean, cholesky(guess.cov)
+    # Where the nodes lie is no part of the answer, so it is not differentiated.
+    center, frame = jax.lax.stop_gradient((guess.mean, cholesky(guess.cov)))
+    log_volume = jnp.sum(jnp.log(diagonal(frame)))
     lower, upper = (bound / observation.unit for bound in observation.sensor.noise.support())
-    reach = _NOISE_REACH * root(dot(frame**2, jnp.ones_like(center)))
+    reach = _NOISE_REACH * root(jnp.sum(frame**2, 1))
     # Stay within the noise's support, unless the posterior is outside it.
     rows, bounds = (
         [frame, -frame],
@@ -219,22 +220,25 @@ def _weigh_by_nodes(
         room = room + 4 * root(dot(parent.wall.normal, dot(rest, parent.wall.normal)))
         # A posterior that is pressed against the wall takes its nodes along.
         length = root(dot(slope, slope)) + TINY
-        push = jnp.maximum(-room / length, 0) * ramp(-room / length, 0.0, 1.0)
-        center, turn = center + dot(frame, slope) * push / length, reflection(slope)
-        frame = dot(frame, turn)
+        push = jax.lax.stop_gradient(jnp.clip(-room / length, 0, 1e6))
+        turn = reflection(slope) if count > 1 else eye
+        center, frame = jax.lax.stop_gradient((center + dot(frame, slope) * push / length, dot(frame, turn)))
         rows = [frame, -frame, dot(slope, turn)[None]]
         bounds.append((room + push * length)[None])
     nodes, log_weights = polytope_rule(
         Wall(jnp.concatenate(rows), -jnp.concatenate(bounds)), _NOISE_REACH, _NOISE_NODES[count]
     )
 
-    def at(node: Array, log_weight: Scalar) -> Mass:
-        value = center + dot(frame, node)
-        whitened = jnp.clip(dot(whiten, value - prior_mean), -1e6, 1e6)
-        inside = truncate(parent.mean + dot(gain, value - prior_mean), rest, parent.wall)
-        log_weight += observation.log_gaussian(whitened, factor) + observation.log_noise(value)
-        missing = jnp.where(observation.observed, 0, value**2 / 2 + LOG_ROOT_TWO_PI)
-        return inside._replace(weight=inside.weight + log_weight - jnp.sum(missing))
-
-    posterior = pool_logs(jax.vmap(at)(nodes, log_weights))
-    return posterior._replace(weight=posterior.weight + jnp.sum(jnp.log(jnp.diag(cholesky(guess.cov)))))
+    values = center[None] + dot(nodes, frame.T)
+    offsets = values - prior_mean[None]
+    whitened = jnp.clip(dot(offsets, whiten.T), -1e6, 1e6)
+    log_weights += jax.vmap(observation.log_gaussian, (0, None))(whitened, factor) + jax.vmap(observation.log_noise)(values)
+    log_weights -= jnp.sum(jnp.where(observation.observed[None], 0, values**2 / 2 + LOG_ROOT_TWO_PI), 1)
+    means, given = dot(offsets, gain.T), Mass(log_weights[0], parent.mean, rest)
+    if parent.wall is not None:
+        deviation, lean = spread_along(given, parent.wall.normal)
+        parts = cut((parent.wall.distance(parent.mean) + dot(means, parent.wall.normal)) / deviation)
+        log_weights, means = log_weights + parts.log_mass, means + outer(parts.mean, lean)
+        given = rescale_along(given, parent.wall.normal, root(dot(jax.nn.softmax(log_weights), parts.variance)))
+    posterior = of_logs(log_weights, means, 2)
+    return Mass(posterior.weight + log_volume, parent.mean + posterior.mean, posterior.cov + given.cov)

@@ -1,6 +1,7 @@
 """The max-entropy density of one sheet, on a grid that follows it or on a fixed box."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from memjax._status import Status, flag
 from memjax.filtering._cut_gaussian import clearance, nearest
 from memjax.filtering._dynamics import Matrix, Scalar, Vector, Wall
-from memjax.filtering._mass import Mass, average, of_points
+from memjax.filtering._mass import Mass, of_points
 from memjax.filtering._method import Report, Sheet
 from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut, uncut
 from memjax.filtering._polytope import join, polytope_rule, pull_back
@@ -20,8 +21,6 @@ from memjax.filtering._small import cholesky, diagonal, dot, identity, reflectio
 from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._dual import AbstractDualSolver, solve_dual
 from memjax.maxent._moments import affine, gaussian_moments
-
-import os
 
 _RIDGE = float(
     os.environ.get("RIDGE", 1e-3)
@@ -142,14 +141,14 @@ class Closure(NamedTuple):
             if layer is not None:
                 total += jnp.log(-jnp.expm1(-self.distances(y)[:, k] / layer - 1e-9))
         if self.layout.confined:
-            total -= (dot(y * y, jnp.ones_like(y[0])) / _CONFINED**2) ** 6
+            total -= (jnp.sum(y * y, 1) / _CONFINED**2) ** 6
         return total
 
     def log_density(self, y: Float[Array, "node state"]) -> Float[Array, " node"]:
         """Evaluate the density. Beyond the cube, where the polynomial means nothing, it decays as a Gaussian."""
         reach = self.layout.reach
         inside = jnp.clip(y, -reach, reach)
-        beyond = dot(y * y - inside * inside, jnp.ones_like(y[0])) / 2
+        beyond = jnp.sum(y * y - inside * inside, 1) / 2
         return (
             self.log_reference(inside)
             - dot(self.features(inside), self.multipliers)
@@ -224,7 +223,7 @@ def close(
         multipliers = jnp.where(sound, solution.multipliers, plain)
         log_normaliser, probabilities = normalised(multipliers)
         closure = closure._replace(multipliers=multipliers, log_normaliser=log_normaliser)
-        fitted = average(probabilities, features)
+        fitted = dot(probabilities, features)
     if layout.box is not None:
         status |= _box_status(closure, nodes, probabilities)
     low = exponents(len(zero), order).sum(1) <= 2

@@ -91,7 +91,7 @@ class Engine(eqx.Module):
             status |= flag((weights[index] > 0) & ~(first.mass.weight > 1e-20), Status.BAD_PRIOR)
             sheet = stack([first] * count)
             spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
-            weight = jnp.zeros(count, time.dtype).at[0].set(weights[index] / weights.sum())
+            weight = jnp.where(jnp.arange(count) == 0, weights[index] / weights.sum(), 0)
             sheets.append(
                 Sheet(
                     sheet.mass._replace(weight=weight), sheet.multipliers, 0 * weight if spontaneous else None
@@ -165,7 +165,6 @@ class Engine(eqx.Module):
 
 
 def units(prior: Prior) -> Vector:
-    """Choose each coordinate's unit: the power of two nearest to the prior's deviation, which scales exactly."""
+    """Take the prior's deviations as the units of the state. They cancel from every result."""
     variance = jax.lax.stop_gradient(diagonal(prior.cov))
-    exponent = jnp.round(jnp.log2(jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1)) / 2)
-    return jnp.ldexp(jnp.ones_like(variance), exponent.astype(jnp.int32))
+    return jnp.sqrt(jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1))

@@ -16,6 +16,7 @@ from memjax.filtering._engine import Engine, Inputs, Record, State, units
 from memjax.filtering._mass import take
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._options import check_options, choose_method, read_box
+from memjax.filtering._region import compiled
 from memjax.filtering._result import Result
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import AbstractDualSolver
@@ -215,30 +216,27 @@ def _results(engine: Engine, states: State, records: Record, inputs: Inputs, sta
     return jax.vmap(lambda *step: engine.publish(*step, timed=True))(states, records, inputs)
 
 
-@eqx.filter_jit
+@compiled
 def _run(flt: MomentFilter, prior: Prior, series: Series) -> Result:
     engine, state, inputs, status = flt._begin(prior, series)
     return _results(engine, *engine.scan(state, inputs), inputs, status)
 
 
-@eqx.filter_jit
+@compiled
 def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
     engine = flt._engine(belief._scale, take(series.inputs, 0))
     steps = engine.scan(State(belief._sheets, belief._doubt), series.inputs)
     return _results(engine, *steps, series.inputs, flag(~series.valid, Status.BAD_TIMES))
 
 
-@eqx.filter_jit
-def _advance(
-    flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None
-) -> Result:
+@compiled
+def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None) -> Result:
     valid = jnp.isfinite(dt) & (dt >= 0)
     inputs = Inputs(belief.time, jnp.where(valid, dt, 0), y, u, noise)
     engine = flt._engine(belief._scale, inputs)
     state, record = engine.step(State(belief._sheets, belief._doubt), inputs)
-    return engine.publish(
-        state, record._replace(status=record.status | flag(~valid, Status.BAD_TIMES)), inputs, timed=False
-    )
+    status = record.status | flag(~valid, Status.BAD_TIMES)
+    return engine.publish(state, record._replace(status=status), inputs, timed=False)
 
 
 def _first(result: Result) -> Result:

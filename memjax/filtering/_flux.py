@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from memjax.filtering._closure import Fitted
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, Wall
 from memjax.filtering._inflow import fly, normal_rule
-from memjax.filtering._mass import Mass, average, blur, move, of_points, take
+from memjax.filtering._mass import Mass, blur, move, of_points, take
 from memjax.filtering._method import Inflow
 from memjax.filtering._moment_ode import Carried, carry_packets
 from memjax.filtering._polytope import cut_rule, join, plane_rule, pull_back
@@ -160,14 +160,14 @@ class Passage:
         land = functools.partial(self.dynamics.land, jump, s)
         images = jax.vmap(jax.vmap(land, (0, None)), (None, 0))(points, nodes)
         mass = of_points(outer(weights, shares).ravel(), images.reshape(-1, points.shape[1]), self.own.order)
-        impact = average(shares, points)
+        impact = dot(shares, points)
         return blur(mass, sandwich(jax.jacfwd(land)(impact), noise))._replace(
             weight=jax.nn.logsumexp(logs)
         ), impact
 
     def _fly(self, jump: Jump, times: Array, log_widths: Array, packets: Mass, impacts: Points) -> Inflow:
         packets = packets._replace(weight=jax.nn.softmax(packets.weight + log_widths))
-        return fly(self.dynamics, jump, packets, times, average(packets.weight, impacts), carry_packets)
+        return fly(self.dynamics, jump, packets, times, dot(packets.weight, impacts), carry_packets)
 
     def spontaneous(self, jump: Jump, rate: Rate, overdue: Scalar) -> tuple[Mass, Inflow]:
         """Thin each node by the rate along its path. Mass that arrived in the last substep catches up first."""

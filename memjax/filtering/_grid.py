@@ -15,7 +15,7 @@ from memjax.filtering._dynamics import Dynamics, Scalar, Vector, Wall
 from memjax.filtering._export import grid_density
 from memjax.filtering._flow import Path
 from memjax.filtering._flux import Passage
-from memjax.filtering._mass import Mass, move, of_points, pool_logs, select, spread_along, stack
+from memjax.filtering._mass import Mass, move, of_logs, pool_logs, select, spread_along, stack
 from memjax.filtering._method import AbstractMethod, Inflow, Report, Sheet, Transport
 from memjax.filtering._moment_ode import carry_sheet
 from memjax.filtering._normal import LOG_ROOT_TWO_PI
@@ -132,7 +132,7 @@ class Grid(AbstractMethod):
         points = closure.grid.points(fitted.nodes)
         log_prior = jnp.log(jnp.maximum(fitted.probabilities, TINY**2))
         if self.box is not None:
-            return _of_logs(log_prior + log_likelihood(points), points, self.order), fitted.report
+            return of_logs(log_prior + log_likelihood(points), points, self.order), fitted.report
 
         parent = CutGaussian.fit(mass, nearest(mass, walls))
         layout = closure.layout
@@ -164,7 +164,7 @@ class Grid(AbstractMethod):
                 - _log_prior(closure, points)
                 + jnp.log(-jnp.expm1(-distance(points)))
             )
-            return pool_logs(stack([close_by, _of_logs(far, points, self.order)]))
+            return pool_logs(stack([close_by, of_logs(far, points, self.order)]))
 
         return pool_logs(jax.vmap(one)(*observation.mixture())), fitted.report
 
@@ -186,7 +186,7 @@ def _layer(dynamics: Dynamics, guard: AbstractGuard, wall: Wall, mass: Mass) -> 
 
 
 def _log_standard(z: Float[Array, "node state"]) -> Float[Array, " node"]:
-    return -dot(z * z, jnp.ones_like(z[0])) / 2 - z.shape[1] * LOG_ROOT_TWO_PI
+    return -jnp.sum(z * z, 1) / 2 - z.shape[1] * LOG_ROOT_TWO_PI
 
 
 def _log_prior(closure: Closure, x: Float[Array, "node state"]) -> Float[Array, " node"]:
@@ -197,13 +197,9 @@ def _log_prior(closure: Closure, x: Float[Array, "node state"]) -> Float[Array, 
     return log_density - closure.log_volume
 
 
-def _of_logs(logs: Float[Array, " node"], points: Float[Array, "node state"], order: int) -> Mass:
-    return of_points(jax.nn.softmax(logs), points, order)._replace(weight=jax.nn.logsumexp(logs))
-
-
 def _weigh_near(layout: Layout, guess: Mass, walls: Sequence[Wall], log_density: object) -> Mass:
     """Take the moments of a density on a grid that is laid over a guess at it. The weight is a log."""
     frame, log_volume = whitening(guess, nearest(guess, walls))
     nodes, log_weights = polytope_rule(walls_in(frame, walls), layout.reach, layout.nodes)
-    mass = _of_logs(log_weights + log_volume + log_density(frame.points(nodes)), nodes, layout.order)  # pyright: ignore
+    mass = of_logs(log_weights + log_volume + log_density(frame.points(nodes)), nodes, layout.order)  # pyright: ignore
     return move(mass, frame.points(mass.mean[None])[0], frame.matrix)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._flow import Flight
-from memjax.filtering._mass import Mass, average, move, pool, take
+from memjax.filtering._mass import Mass, move, pool, take
 from memjax.filtering._method import Inflow
 from memjax.filtering._pace import arrival
 from memjax.filtering._small import TINY, dot, identity, outer, sandwich
@@ -62,7 +62,7 @@ def fly(
     else:
         flights = integrate(dynamics, packets, times, ages)
     landed = pool(jax.vmap(lambda packet, flight: move(packet, *flight))(packets, flights))
-    return Inflow(landed, average(packets.weight, ages), average(packets.weight, ages - durations))
+    return Inflow(landed, dot(packets.weight, ages), dot(packets.weight, ages - durations))
 
 
 def _hop(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, x: Vector) -> Scalar:
@@ -86,7 +86,7 @@ def _held_flights(
         both = jax.vmap(lambda span: integrate(dynamics, packets, times, span))(
             jnp.stack([durations, 1 - times])
         )
-        short, slide = take(both, 0), _sliding(dynamics, jump, guard, average(packets.weight, times), impact)
+        short, slide = take(both, 0), _sliding(dynamics, jump, guard, dot(packets.weight, times), impact)
         flights = jax.vmap(functools.partial(_slide, slide))(short, take(both, 1))
     if dynamics.is_fixed_plane(guard):
         return flights

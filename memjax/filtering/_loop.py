@@ -58,7 +58,7 @@ def _differentiable(going: Callable, step: Callable, constants: Leaves, start: L
     return _iterate(going, step, constants, start)[0]
 
 
-def _put(leaves: Leaves, places: Sequence[int], values: Sequence[Any]) -> Leaves:
+def put(leaves: Leaves, places: Sequence[int], values: Sequence[Any]) -> Leaves:
     replaced = dict(zip(places, values, strict=True))
     return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
 
@@ -74,9 +74,9 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
     real = [i for i, leaf in enumerate(start) if _is_real(leaf)]
 
     def linearisable(run: Callable, constants: Leaves, state: Leaves) -> tuple[Callable, tuple]:
-        def function(some: Leaves, floats: Leaves) -> Leaves:
-            after = run(_put(constants, varied, some), _put(state, real, floats))
-            return [after[i] for i in real]
+        def function(some: Leaves, floats: Leaves) -> tuple[Leaves, Leaves]:
+            after = run(put(constants, varied, some), put(state, real, floats))
+            return [after[i] for i in real], after
 
         return function, ([constants[i] for i in varied], [state[i] for i in real])
 
@@ -84,7 +84,7 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
         function, point = linearisable(
             lambda c, s: _iterate(going, step, c, s)[0], known[:split], known[split:-1]
         )
-        return jax.jvp(function, point, (linear[: len(varied)], linear[len(varied) :]))[1]
+        return jax.jvp(function, point, (linear[: len(varied)], linear[len(varied) :]), has_aux=True)[1]
 
     def backward(known: Leaves, cotangents: Leaves) -> Leaves:
         constants = known[:split]
@@ -93,15 +93,16 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
             go = going(state)
             return [jnp.where(go, new, old) for new, old in zip(step(constants, state), state, strict=True)]
 
-        def pull(state: Leaves, adjoint: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
+        def pull(state: Leaves, adjoint: tuple[Leaves, Leaves]) -> tuple[Leaves, tuple[Leaves, Leaves]]:
             function, point = linearisable(masked, constants, state)
-            of_constants, of_state = jax.vjp(function, *point)[1](adjoint[1])
-            return [a + b for a, b in zip(adjoint[0], of_constants, strict=True)], of_state
+            _, transposed, after = jax.vjp(function, *point, has_aux=True)
+            of_constants, of_state = transposed(adjoint[1])
+            return after, ([a + b for a, b in zip(adjoint[0], of_constants, strict=True)], of_state)
 
         adjoint = ([jnp.zeros_like(constants[i]) for i in varied], cotangents)
         # One count for the whole batch keeps the checkpoints' indices unbatched.
         count = eqxi.unvmap_max(known[-1])
-        adjoint = _reverse(functools.partial(masked, constants), pull, known[split:-1], count, adjoint)
+        adjoint = _reverse(pull, known[split:-1], count, adjoint)
         return adjoint[0] + adjoint[1]
 
     end, count = _iterate(going, step, constants, start)
@@ -113,34 +114,35 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
     moved = _tangent_p.bind(
         *known, *linear, forward=forward, backward=backward, split=len(known), outputs=len(real)
     )
-    return end, _put([np.zeros(jnp.shape(leaf), jax.dtypes.float0) for leaf in end], real, moved)
+    return end, put([np.zeros(jnp.shape(leaf), jax.dtypes.float0) for leaf in end], real, moved)
 
 
 _differentiable.defjvp(_loop_jvp, symbolic_zeros=True)
 
 
-def _reverse(step: Callable, pull: Callable, start: Leaves, count: Array, adjoint: Any) -> Any:
-    """Call `pull` on the states of a loop of `count` steps, from the last to the first."""
+def _reverse(pull: Callable, start: Leaves, count: Array, adjoint: Any) -> Any:
+    """Pull an adjoint back through a loop of `count` steps.
+
+    `pull(state, adjoint)` gives the next state and the earlier adjoint. It also serves to recompute states,
+    which wastes its second half but compiles the loop's body once and not twice.
+    """
     stride = jnp.maximum(lax.div(count + _CHECKPOINTS - 1, jnp.int32(_CHECKPOINTS)), 1)
 
-    def advance(i: Array, carry: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
-        state = step(carry[0])
-        # The row past the last checkpoint takes the states that are not kept.
-        row = jnp.where(lax.rem(i + 1, stride) == 0, lax.div(i + 1, stride), _CHECKPOINTS)
-        return state, [
-            lax.dynamic_update_index_in_dim(s, x, row, 0) for s, x in zip(carry[1], state, strict=True)
-        ]
-
-    def retreat(done: Array, carry: tuple[Leaves, Any]) -> tuple[Leaves, Any]:
-        stored, adjoint = carry
-        index = count - 1 - done
-        row = jnp.where(done == 0, 0, lax.div(index, stride))
-        state = [lax.dynamic_index_in_dim(s, row, keepdims=False) for s in stored]
-        state, stored = lax.fori_loop(row * stride, index, advance, (state, stored))
-        return stored, pull(state, adjoint)
+    def visit(carry: tuple) -> tuple:
+        index, goal, row, stored, adjoint = carry
+        after, earlier = pull([lax.dynamic_index_in_dim(s, row, keepdims=False) for s in stored], adjoint)
+        arrived = index == goal
+        adjoint = jax.tree.map(lambda new, old: jnp.where(arrived, new, old), earlier, adjoint)
+        # The row past the last checkpoint holds the states between them.
+        row = jnp.where(~arrived & (lax.rem(index + 1, stride) == 0), lax.div(index + 1, stride), _CHECKPOINTS)
+        stored = [lax.dynamic_update_index_in_dim(s, x, row, 0) for s, x in zip(stored, after, strict=True)]
+        back = lax.div(goal - 1, stride)
+        index, goal, row = (jnp.where(arrived, *pair) for pair in ((back * stride, index + 1), (goal - 1, goal), (back, row)))
+        return index, goal, row, stored, adjoint
 
     stored = [jnp.broadcast_to(leaf, (_CHECKPOINTS + 1, *jnp.shape(leaf))) for leaf in start]
-    return lax.fori_loop(jnp.int32(0), count, retreat, (stored, adjoint))[1]
+    zero = jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1] >= 0, visit, (zero, count - 1, zero, stored, adjoint))[-1]
 
 
 # The arguments of the primitive are `split` known values and then the linear ones, of which the last

@@ -46,40 +46,40 @@ def select(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def average(shares: Float[Array, " piece"], values: Float[Array, " piece *shape"]) -> Float[Array, "*shape"]:
-    """Sum `values` with the weights `shares`."""
-    if len(shares) <= 4:
-        return dot(shares, values)
-    return jnp.sum(jnp.expand_dims(shares, range(1, values.ndim)) * values, 0)
-
-
 def normalise(weights: Float[Array, " piece"]) -> tuple[Float[Array, ""], Float[Array, " piece"]]:
     """Split weights into their sum and their shares, which are equal where all vanish."""
-    total = average(weights, jnp.ones_like(weights))
+    total = jnp.sum(weights)
     return total, (weights + TINY / len(weights)) / (total + TINY)
 
 
 def of_points(weights: Float[Array, " node"], points: Float[Array, "node state"], order: int) -> Mass:
     """Take the moments of weighted points, about their own mean."""
     total, shares = normalise(weights)
-    mean = average(shares, points)
+    mean = dot(shares, points)
     offsets = points - mean[None]
-    cov = average(shares, offsets[:, :, None] * offsets[:, None, :])
-    return Mass(total, mean, cov, average(shares, monomials(offsets, order)) if order > 2 else None)
+    cov = dot(shares, offsets[:, :, None] * offsets[:, None, :])
+    return Mass(total, mean, cov, dot(shares, monomials(offsets, order)) if order > 2 else None)
+
+
+def of_logs(logs: Float[Array, " node"], points: Float[Array, "node state"], order: int) -> Mass:
+    """Take the moments of points whose weights are logs. The result's weight is a log."""
+    top = jax.lax.stop_gradient(jnp.max(logs))
+    mass = of_points(jnp.exp(jnp.minimum(logs - top, 1)), points, order)
+    return mass._replace(weight=top + jnp.log(mass.weight + TINY))
 
 
 def pool(pieces: Mass) -> Mass:
     """Merge the pieces along the first axis."""
     total, shares = normalise(pieces.weight)
-    mean = average(shares, pieces.mean)
+    mean = dot(shares, pieces.mean)
     offsets = pieces.mean - mean[None]
-    cov = average(shares, pieces.cov + offsets[:, :, None] * offsets[:, None, :])
+    cov = dot(shares, pieces.cov + offsets[:, :, None] * offsets[:, None, :])
     if pieces.central is None:
         return Mass(total, mean, cov)
     shifted = jax.vmap(lambda m, offset: affine(m, identity(mean), offset, pieces.order))(
         pieces.central, offsets
     )
-    return Mass(total, mean, cov, average(shares, shifted))
+    return Mass(total, mean, cov, dot(shares, shifted))
 
 
 def pool_logs(pieces: Mass) -> Mass:

@@ -16,7 +16,7 @@ from memjax.filtering._closure import Fitted
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, depends, expectation
 from memjax.filtering._flow import Flight
 from memjax.filtering._inflow import Times
-from memjax.filtering._mass import Mass, average
+from memjax.filtering._mass import Mass
 from memjax.filtering._small import cholesky, dot, identity, sandwich, solve_lower
 from memjax.maxent._basis import monomials
 
@@ -68,14 +68,14 @@ def carry_sheet(dynamics: Dynamics, fitted: Fitted, own: Mass) -> tuple[Carried,
 
         values = jax.vmap(local)(spread) if bends else None
         velocity, slope, noise = (
-            local(0 * center) if values is None else (average(weights, v) for v in values)
+            local(0 * center) if values is None else (dot(weights, v) for v in values)
         )
         rest = None
         if values is not None and state.rest is not None:
             drifts = dot(values[0] - velocity[None] - dot(spread, slope.T), state.inverse.T)
             noises = jax.vmap(sandwich, (None, 0))(state.inverse, values[2] - noise[None])
             points = dot(spread, state.inverse.T)
-            rest = average(weights, jax.vmap(lambda *at: _generator(order, *at))(points, drifts, noises))
+            rest = dot(weights, jax.vmap(lambda *at: _generator(order, *at))(points, drifts, noises))
         return Carried(
             velocity,
             dot(slope, state.matrix),

@@ -1,16 +1,18 @@
 """When a sheet can reach a guard, and how long a substep may be. Both methods use the same rules.
 
-Every limit is continuous in the parameters and is differentiated, so that the gradient of the likelihood is
-the gradient of what the filter computes. Times are fractions of what is left until the next measurement.
+Every limit is continuous in the parameters, and so is the likelihood. The limits that decide where a sheet is
+closed anew are differentiated; those that only keep an integration error small are not. Times are fractions of what is left until the next measurement.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector, depends
@@ -105,7 +107,7 @@ class Approach(NamedTuple):
 
     def nodes(self, *, everywhere: bool = False) -> tuple[Array, Array]:
         """Lay Gauss-Legendre times over the window, within the interval. The weights are logs, up to a constant."""
-        first, last = self.window()
+        first, last = stop_gradient(self.window())
         first, last = jnp.minimum(first, 1 - 1e-3), jnp.minimum(last, 1.0)
         if everywhere:
             first, last = 0 * first, 1.0
@@ -143,8 +145,8 @@ def pace(dynamics: Dynamics, mass: Mass) -> Pace:
             openings.append(opening)
     if len(openings) > 1:
         # Mass may cross only one guard in a substep, so two windows that overlap are taken in short steps.
-        limits.append(jnp.sort(jnp.stack(openings))[1])
-    smooth = _smooth_limit(dynamics, mass, approaches)
+        limits.append(least([jnp.maximum(*pair) for pair in itertools.combinations(openings, 2)]))
+    smooth = stop_gradient(_smooth_limit(dynamics, *stop_gradient((mass, approaches))))
     patience = 1 + _LIGHT / (mass.weight + 1e-12)
     step = jnp.minimum(least([*limits, smooth]) * patience + (patience - 1) ** 2 * 1e-4, 1)
     return Pace(step, smooth, tuple(approaches))
@@ -154,8 +156,7 @@ def _turning_limit(dynamics: Dynamics, s: Scalar | float, x: Vector) -> Scalar:
     """Bound the step by the Jacobian's eigenvalues, estimated from its cycles so that units drop out."""
     slope = dynamics.jacobian(s, x)
     square = dot(slope, slope)
-    ones = jnp.ones_like(x)
-    fourth = dot(ones, dot(jnp.abs(square * square.T), ones))
+    fourth = jnp.sum(jnp.abs(square * square.T))
     if len(x) > 2:
         fourth = jnp.maximum(fourth, jnp.sum(jnp.abs(square * slope.T)) ** (4 / 3))
     rate = root(root(fourth))
@@ -202,7 +203,7 @@ def _smooth_limit(dynamics: Dynamics, mass: Mass, approaches: Sequence[Approach 
 
 def _next_jump(dynamics: Dynamics, s: Scalar, x: Vector) -> Scalar:
     """Give the time for which a state that has just landed can be left to flow."""
-    limits = [_turning_limit(dynamics, s, x)]
+    limits = [stop_gradient(_turning_limit(dynamics, s, x))]
     for jump in dynamics.jumps:
         if isinstance(jump.trigger, Rate):
             limits.append(quotient(_SECOND_JUMP, dynamics.intensity(jump.trigger, s, x)))
@@ -230,22 +231,15 @@ def _guard_limit(
 ) -> tuple[Scalar, Scalar]:
     """Give the step that one guard allows, and the time a little after its window opens."""
     first, last = approach.window()
-    v0, v1, v2, v3 = approach.variance
-    # A typical impact: the mean's, as fast as the root-mean-square speed makes it.
+    v0, _, v2, v3 = approach.variance
+    # The impact of the mean stands for all.
     s = jnp.minimum(approach.landing(), 2.0)
     velocity = dynamics.velocity(0.0, mass.mean)
     before = mass.mean + s * (velocity + s * dot(dynamics.jacobian(0.0, mass.mean), velocity) / 2)
-    before = dynamics.project(guard, s, before)
-    tilt = dynamics.tilt(guard, s, before)
-    fall = root(approach.speed**2 + v2 - 2 * jnp.minimum(approach.acceleration, 0) * approach.distance)
-    missing = fall + dynamics.speed(guard, s, before)
-    room = dot(tilt, tilt)
-    if not guard.diffusive:
-        before = dynamics.project(guard, s, before - tilt * missing / (room + 1e-3 * missing**2 + TINY**2))
-    after = dynamics.land(jump, s, before)
-    pause = _next_jump(dynamics.after(jump), s, after)
-    passage = jnp.minimum(last - first, 4 * quotient(root(v0), fall))
-    limit = first + jnp.maximum(pause, passage / 16)
+    after = dynamics.land(jump, s, dynamics.project(guard, s, before))
+    fall = jnp.abs(approach.speed + s * approach.acceleration)
+    passage = stop_gradient(jnp.minimum(last - first, 4 * quotient(root(v0), fall)))
+    limit = first + jnp.maximum(_next_jump(dynamics.after(jump), s, after), passage / 16)
     opening = first + passage / 4
     if guard.diffusive:
         # The noise of one substep must not outgrow the sheet, or its quadrature turns into a staircase.
@@ -255,18 +249,16 @@ def _guard_limit(
 
     # A path that curves away could cross and come back unseen, so the step ends where it turns.
     turning = quotient(jnp.maximum(-approach.speed, 0) + root(v2), approach.acceleration)
-    limit = jnp.minimum(
-        limit, jnp.maximum(first, turning) + NEVER * ramp(approach.speed / (root(v2) + TINY), 1, 3)
-    )
+    leaving = NEVER * ramp(approach.speed / (root(v2) + TINY), 1, 3)
+    limit = jnp.minimum(limit, jnp.maximum(first, stop_gradient(turning + leaving)))
     if jump.target(dynamics.index) != dynamics.index:
         return limit, opening
     # At rest the noise feeds each hop what the impact takes. That state is steady, and needs no short steps.
     rebound = dynamics.speed(guard, s, after) / (fall + TINY)
     hop = quotient(2 * fall, -approach.acceleration)
     loss = jnp.clip(1 - rebound**2, 0, 1)
-    gain = 3 * v3 * hop + 100 * jnp.abs(approach.acceleration) * dot(
-        jnp.abs(dynamics.normal(guard, s, after)), resolution(mass.mean)
-    )
+    floor = dot(jnp.abs(dynamics.normal(guard, s, after)), resolution(mass.mean))
+    gain = 3 * v3 * hop + 100 * jnp.abs(approach.acceleration) * floor
     rest = ramp(gain / (loss * fall**2 + TINY), 0.15, 0.3) * ramp(loss / (hop + TINY), 0.5, 1.5)
-    rest = jnp.where(rebound > -1e-3, rest, 0)
+    rest = stop_gradient(jnp.where(rebound > -1e-3, rest, 0))
     return limit + rest, opening + rest

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int
 from memjax._status import Status, flag
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._loop import while_loop
-from memjax.filtering._mass import Mass, average, intersect, pool, stack
+from memjax.filtering._mass import Mass, intersect, pool, stack
 from memjax.filtering._method import AbstractMethod, Inflow, Sheet, Transport
 from memjax.filtering._pace import Pace, least, pace
 from memjax.filtering._settle import Notes, noted, settle, summed
-from memjax.filtering._small import TINY
+from memjax.filtering._small import TINY, dot
 
 
 class Prediction(NamedTuple):
@@ -96,8 +96,8 @@ def _substep(
         notes.append(noted(sheet.mass.weight, report.status, report.adjustment))
         arriving[index].append((survivors, jnp.zeros_like(survivors.weight)))
         for jump, (mass, age, held) in zip(rest.within(index).jumps, inflows, strict=True):
-            jumps += average(mass.weight, jnp.ones_like(age))
-            notes.append(Notes(flag(average(mass.weight, held) > 0.05, Status.AT_REST), 0 * jumps))
+            jumps += jnp.sum(mass.weight)
+            notes.append(Notes(flag(dot(mass.weight, held) > 0.05, Status.AT_REST), 0 * jumps))
             mass = mass if boost is None else mass._replace(weight=mass.weight * boost)
             arriving[jump.target(index)].append(jax.tree.map(lambda x: jnp.roll(x, 1, 0), (mass, age)))
 

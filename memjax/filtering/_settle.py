@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from memjax._status import Status, flag
 from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._mass import Mass, average, blur, rescale_along, select, spread_along, take
+from memjax.filtering._mass import Mass, blur, rescale_along, select, spread_along, take
 from memjax.filtering._method import AbstractMethod, Sheet
 from memjax.filtering._normal import LEAST_RATIO
 from memjax.filtering._small import diagonal, dot, identity, resolution
@@ -33,7 +33,7 @@ def noted(
     weights: Float[Array, " sheet"], statuses: Int[Array, " sheet"], adjustments: Float[Array, " sheet"]
 ) -> Notes:
     """Gather the reports of the sheets of one mode."""
-    adjustment = jax.lax.stop_gradient(average(weights, adjustments))
+    adjustment = jax.lax.stop_gradient(dot(weights, adjustments))
     status = functools.reduce(operator.or_, jnp.where(weights > _MATTERS, statuses, 0))
     return Notes(status | flag(adjustment > _NOTICED, Status.RIDGE), adjustment)
 
@@ -65,12 +65,17 @@ def settle(
     return tuple(settled), summed(notes)
 
 
+def floored(mass: Mass) -> Mass:
+    """Add the little variance that keeps a covariance positive through rounding."""
+    floor = resolution(mass.mean)
+    jitter = floor**2 + 4 * jnp.finfo(floor.dtype).eps * jax.lax.stop_gradient(jnp.abs(diagonal(mass.cov)))
+    return blur(mass._replace(cov=(mass.cov + mass.cov.T) / 2), jitter[None] * identity(floor))
+
+
 def _repair(
     dynamics: Dynamics, s: Scalar | float, mass: Mass, order: int
 ) -> tuple[Mass, Int[Array, ""], Scalar]:
-    floor = resolution(mass.mean)
-    jitter = floor**2 + 4 * jnp.finfo(floor.dtype).eps * jnp.abs(diagonal(mass.cov))
-    mass = blur(mass._replace(cov=(mass.cov + mass.cov.T) / 2), jitter[None] * identity(floor))
+    mass, floor = floored(mass), resolution(mass.mean)
     adjustment = behind = jnp.zeros((), floor.dtype)
     for wall in dynamics.walls(s, mass.mean, mass.cov):
         deviation = spread_along(mass, wall.normal)[0]

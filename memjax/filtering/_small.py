@@ -1,36 +1,22 @@
-"""Arithmetic on single small matrices, with finite gradients.
-
-Up to `_UNROLLED` rows, products are written as sums of elementwise terms, which XLA fuses with their
-neighbours. A library call on a 2 x 2 matrix costs more than the rest of a step.
-"""
-
-import functools
-import operator
+"""Arithmetic on single small matrices, with finite gradients and no library calls."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-_UNROLLED = 4
-
 TINY = 1e-15
 """A divisor's floor, in the filter's scaled units. Its inverse square, in a gradient, fits in float32."""
 
 
 def dot(a: Float[Array, "*rows inner"], b: Float[Array, " inner *columns"]) -> Float[Array, "..."]:
-    """Contract the last axis of `a` with the first axis of `b`."""
-    inner = a.shape[-1]
-    if not 0 < inner <= _UNROLLED:
-        return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
-    return functools.reduce(operator.add, (outer(a[..., k], b[k]) for k in range(inner)))
+    """Contract the last axis of `a` with the first axis of `b`, at full precision on any device."""
+    return lax.dot_general(a, b, (((a.ndim - 1,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
 def outer(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """Multiply every entry of `a` with every entry of `b`."""
-    shape = a.shape + b.shape
-    left = lax.broadcast_in_dim(a, shape, range(a.ndim))
-    return left * lax.broadcast_in_dim(b, shape, range(a.ndim, len(shape)))
+    return lax.dot_general(a, b, (((), ()), ((), ())), precision=lax.Precision.HIGHEST)
 
 
 def sandwich(a: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p p"]:
@@ -45,7 +31,7 @@ def identity(like: Float[Array, "n ..."]) -> Float[Array, "n n"]:
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     """Take the diagonal, without the gather of `jnp.diagonal`."""
-    return dot(matrix * identity(matrix), jnp.ones_like(matrix[0]))
+    return jnp.sum(matrix * identity(matrix), 1)
 
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -75,7 +61,9 @@ def ramp(x: Float[Array, "*shape"], start: ArrayLike, end: ArrayLike) -> Float[A
 def cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Factor `cov = L L^T`. A pivot lost to rounding is raised to the rounding error, so `L` is invertible."""
     size = len(cov)
-    floor = jnp.finfo(cov.dtype).eps * jnp.abs(diagonal(cov)) + TINY**2
+    if size == 1:
+        return jnp.sqrt(jnp.maximum(cov, TINY**2))
+    floor = jnp.finfo(cov.dtype).eps * lax.stop_gradient(jnp.abs(diagonal(cov))) + TINY**2
     columns, rest = [], cov
     for k in range(size):
         pivot = jnp.sqrt(jnp.maximum(rest[k, k], floor[k]))
@@ -89,6 +77,8 @@ def solve_lower(
     lower: Float[Array, "n n"], right: Float[Array, " n *columns"]
 ) -> Float[Array, " n *columns"]:
     """Solve `lower x = right` by substitution."""
+    if len(lower) == 1:
+        return right / lower[0, 0]
     rows = []
     for k in range(len(lower)):
         rows.append(right[k] / lower[k, k])

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from memjax._status import Status, flag
 from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._mass import Mass, average, move, pool, select, stack
+from memjax.filtering._mass import Mass, move, pool, select, stack
 from memjax.filtering._method import AbstractMethod, Sheet
 from memjax.filtering._observation import Observation
-from memjax.filtering._settle import Notes, noted, settle, summed
+from memjax.filtering._settle import Notes, floored, noted, summed
 from memjax.filtering._small import diagonal, dot, identity, log_weight, sandwich
 from memjax.systems._sensor import Sensor
 
@@ -21,6 +21,7 @@ _OUTLIER_WIDTH = 10.0
 # Each outlier that follows another multiplies the belief's deviations by this, in case the belief is the one
 # that is wrong. A track that was lost is then found again in a few samples.
 _WIDENING = 3.0
+_NEGLIGIBLE = 1e-15
 
 
 class Update(NamedTuple):
@@ -70,7 +71,7 @@ def update(
     logs = jnp.concatenate([*logs, (log_weight(chance) + log_outlier)[None]])
     top = jax.lax.stop_gradient(jnp.max(logs))
     shares = jnp.exp(logs - top)
-    total = average(shares, jnp.ones_like(shares))
+    total = jnp.sum(shares)
     shares, outlier = shares[:-1].reshape(len(sheets), -1) / total, shares[-1] / total
 
     widen = (1 + (_WIDENING - 1) * outlier * doubt) * identity(dynamics.scale)
@@ -78,16 +79,15 @@ def update(
     def mix(before: Mass, after: Mass, share: Scalar) -> Mass:
         ignored = move(before, before.mean, widen)._replace(weight=before.weight * outlier)
         # The posterior of a wild sample need not even be finite.
-        return pool(stack([select(share > 0, after, before)._replace(weight=share), ignored]))
+        return floored(pool(stack([select(share > _NEGLIGIBLE, after, before)._replace(weight=share), ignored])))
 
     mixed, notes = [], []
     for sheet, (after, report), share in zip(sheets, weighed, shares, strict=True):
         mixed.append(Sheet(jax.vmap(mix)(sheet.mass, after, share), report.multipliers, sheet.overdue))
         notes.append(noted(share, report.status, report.adjustment))
-    settled, repairs = settle(method, dynamics, 0.0, mixed)
-    status, adjustment = summed([*notes, repairs])
+    status, adjustment = summed(notes)
     seen = Update(
-        settled,
+        tuple(mixed),
         Notes(status | flag(outlier > 0.5, Status.OUTLIER), adjustment),
         top + jnp.log(total),
         innovation,

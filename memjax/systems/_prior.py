@@ -102,13 +102,17 @@ def _cov_demands(xp: Any, cov: Any) -> dict[str, Any]:
     variance = xp.diagonal(cov)
     std = xp.sqrt(xp.where(variance > 0, variance, 1))
     correlation = cov / std[:, None] / std[None, :]
+    # The pivots of Gaussian elimination are the variances of each state given the earlier ones.
+    rest, definite = correlation, True
+    for k in range(len(cov)):
+        positive = rest[k, k] > 4 * len(cov) * eps
+        rest = rest - rest[:, k, None] * rest[None, k] / xp.where(positive, rest[k, k], 1)
+        definite = positive & definite
     return {
         "be finite": finite.all(),
         "be positive definite, with every variance above zero": (variance > 0).all(),
         "be symmetric": (xp.abs(correlation - correlation.T) <= _TYPED_ROUNDING).all(),
-        "be positive definite, but it gives a combination of the states no positive variance": (
-            xp.linalg.eigvalsh(correlation)[0] > 2 * len(cov) * eps
-        ),
+        "be positive definite, but it gives a combination of the states no positive variance": definite,
     }
 
 

@@ -1,0 +1,86 @@
+"""A traced program as a flat list of operations."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, Primitive
+
+# Calls whose bodies are inlined, with the parameter that holds the body.
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "memjax_region": "program",
+}
+_IDENTITIES = {"stop_gradient", "copy"}
+
+
+class Operation(NamedTuple):
+    """One primitive, applied to numbered values."""
+
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class Program:
+    """A jaxpr with its calls inlined, nothing computed twice and nothing unused. It is not to be differentiated."""
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        self.avals: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.operations: list[Operation] = []
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        self.inputs = [self._new(var.aval) for var in closed.jaxpr.invars]
+        self.outputs = self._inline(closed, self.inputs)
+        needed, kept = set(self.outputs), []
+        for operation in reversed(self.operations):
+            if needed.intersection(operation.outputs):
+                needed.update(operation.inputs)
+                kept.append(operation)
+        self.operations = kept[::-1]
+
+    def _new(self, aval: Any) -> int:
+        self.avals.append(aval)
+        return len(self.avals) - 1
+
+    def _constant(self, value: Any, aval: Any) -> int:
+        by_value = not isinstance(value, jax.Array) and aval.size <= 4096
+        key = (aval, np.asarray(value).tobytes() if by_value else id(value))
+        if key not in self._seen:
+            self._seen[key] = (self._new(aval),)
+            self.constants[self._seen[key][0]] = value
+        return self._seen[key][0]
+
+    def _inline(self, body: Any, arguments: Sequence[int]) -> list[int]:
+        jaxpr, consts = (body.jaxpr, body.consts) if isinstance(body, ClosedJaxpr) else (body, ())
+        names = dict(zip(jaxpr.invars, arguments, strict=True))
+        names |= {var: self._constant(c, var.aval) for var, c in zip(jaxpr.constvars, consts, strict=True)}
+
+        def read(var: Any) -> int:
+            return self._constant(var.val, var.aval) if isinstance(var, Literal) else names[var]
+
+        for equation in jaxpr.eqns:
+            primitive, params, inputs = equation.primitive, equation.params, tuple(map(read, equation.invars))
+            if primitive.name in _IDENTITIES:
+                outputs = inputs
+            elif primitive.name in _CALLS:
+                outputs = self._inline(params[_CALLS[primitive.name]], inputs)
+            elif primitive.name == "loop_tangent":
+                traced = jax.make_jaxpr(functools.partial(primitive.impl, **params))
+                outputs = self._inline(traced(*(var.aval for var in equation.invars)), inputs)
+            else:
+                key = (primitive, inputs, *params.items())
+                if key not in self._seen:
+                    self._seen[key] = tuple(self._new(var.aval) for var in equation.outvars)
+                    self.operations.append(Operation(primitive, params, inputs, self._seen[key]))
+                outputs = self._seen[key]
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
