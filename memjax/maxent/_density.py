@@ -241,7 +241,7 @@ def _fit(
     standard = standardise(moments, size, order)
     standard = standard._replace(mean=origin + scale * standard.mean, std=scale * standard.std)
     choose_frame = box_frame if half_space is None else half_space_frame
-    first, second = box or half_space
+    first, second = box if half_space is None else half_space
     framed = choose_frame(standard, first, second, order, _REACH[size])
     inside = jnp.all((framed.lower < 0) & (framed.upper > 0))
     lower, upper = jnp.where(inside, framed.lower, -1), jnp.where(inside, framed.upper, 1)
