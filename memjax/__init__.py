@@ -6,6 +6,8 @@ from memjax.filtering._batch import run_batch
 from memjax.filtering._belief import Belief
 from memjax.filtering._filter import MomentFilter
 from memjax.filtering._result import Result
+from memjax.filtering._smooth import Smoothed
+from memjax.io._model import SavedModel, load_model, save_model
 from memjax.io._recording import Recording, read_recording
 from memjax.learning._fit import fit
 from memjax.learning._result import Fit, FitWarning
@@ -45,17 +47,21 @@ __all__ = [
     "Rate",
     "Recording",
     "Result",
+    "SavedModel",
     "Sensor",
     "Simulation",
+    "Smoothed",
     "Status",
     "Surface",
     "Thermostat",
     "WallPendulum",
     "fit",
     "global_map",
+    "load_model",
     "parameter",
     "plot",
     "read_recording",
     "run_batch",
+    "save_model",
     "simulate",
 ]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from memjax._status import Status, flag
 from memjax.filtering._belief import Belief, mean_and_cov
 from memjax.filtering._closed_form import ClosedForm
-from memjax.filtering._dynamics import Dynamics, Scalar, Vector
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector, Wall
 from memjax.filtering._mass import select, stack
 from memjax.filtering._method import AbstractMethod, Sheet
 from memjax.filtering._predict import predict
@@ -100,12 +100,16 @@ class Engine(eqx.Module):
         settled, notes = settle(self.method, dynamics, 0.0, sheets)
         return State(settled, 0 * time), status | notes.status
 
-    def step(self, state: State, inputs: Inputs, boost: Scalar | None = None) -> tuple[State, Record]:
+    def step(self, state: State, inputs: Inputs, boost: Array | None = None) -> tuple[State, Record]:
         """Predict over one interval and, if there is a sample, update by it. `predict` explains `boost`."""
         dynamics = self.dynamics(inputs.start, inputs.span, inputs.control)
         predicted = predict(self.method, dynamics, state.sheets, self.max_substeps, boost)
         after, notes = State(predicted.sheets, state.doubt), predicted.notes
         log_likelihood, innovation = jnp.zeros_like(inputs.span), None
+        if boost is not None:
+            total = jnp.stack([sheet.mass.weight for sheet in after.sheets]).sum()
+            shares = (s._replace(mass=s.mass._replace(weight=s.mass.weight / total)) for s in after.sheets)
+            after, log_likelihood = State(tuple(shares), state.doubt), jnp.log(total)
         if inputs.y is not None and self.sensor is not None:
             sensor = self.sensor
             if inputs.noise is not None:
@@ -118,7 +122,7 @@ class Engine(eqx.Module):
             )  # pyright: ignore
             seen = weigh(after)
             after, notes = State(seen.sheets, seen.outlier), summed([notes, seen.notes])
-            log_likelihood, innovation = seen.log_likelihood, seen.innovation
+            log_likelihood, innovation = log_likelihood + seen.log_likelihood, seen.innovation
         return after, Record(
             log_likelihood, innovation, predicted.jumps, notes.status, notes.adjustment, predicted.substeps
         )
@@ -132,14 +136,22 @@ class Engine(eqx.Module):
 
         return jax.lax.scan(body, state, inputs)[1]
 
-    def publish(self, state: State, record: Record, inputs: Inputs, timed: bool) -> Result:
-        """Turn one step into its result, in the user's units."""
-        time = inputs.start + inputs.span
-        dynamics = self.dynamics(time, 0 * time, inputs.control)
-        walls = tuple(
+    def walls(self, state: State, inputs: Inputs) -> tuple[list[Wall], ...]:
+        """Give the walls of every sheet of every mode, at the end of a step."""
+        dynamics = self.dynamics(inputs.start + inputs.span, 0 * inputs.span, inputs.control)
+        return tuple(
             jax.vmap(lambda m, i=i: dynamics.within(i).walls(0.0, m.mean, m.cov))(sheet.mass)
             for i, sheet in enumerate(state.sheets)
         )
+
+    def publish_all(self, states: State, records: Record, inputs: Inputs, status: Array) -> Result:
+        """Turn the steps of a scan into their result. `status` holds for all of them."""
+        records = records._replace(status=records.status | status)
+        return jax.vmap(lambda *step: self.publish(*step, timed=True))(states, records, inputs)
+
+    def publish(self, state: State, record: Record, inputs: Inputs, timed: bool) -> Result:
+        """Turn one step into its result, in the user's units."""
+        time, walls = inputs.start + inputs.span, self.walls(state, inputs)
         belief = Belief(time, state.sheets, walls, self.scale, state.doubt, self.method)
         mean, cov = mean_and_cov(state.sheets, self.scale)
         status = record.status | flag(

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float
 from memjax._arrays import as_float, floats_to_arrays, is_traced
 from memjax._status import Status, flag
 from memjax.filtering._belief import Belief
-from memjax.filtering._engine import Engine, Inputs, Record, State, units
+from memjax.filtering._engine import Engine, Inputs, State, units
 from memjax.filtering._mass import take
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._options import check_options, choose_method, read_box
 from memjax.filtering._region import compiled
 from memjax.filtering._result import Result
+from memjax.filtering._smooth import Smoothed, smooth
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import AbstractDualSolver
 from memjax.systems._checks import check_system
@@ -103,6 +104,14 @@ class MomentFilter(eqx.Module):
     def propagate(self, prior: Prior, ts: Any, *, t0: Any = None, us: Any = None) -> Result:
         """Carry a prior to the times `ts` with no samples. The arguments are those of `run`."""
         return _run(self, prior, self._series(prior, ts, None, t0, us, None))
+
+    def smooth(
+        self, prior: Prior, ts: Any, ys: Any, *, t0: Any = None, us: Any = None, noise: Noise | None = None
+    ) -> Smoothed:
+        """Estimate the state at each time from all samples, at order 2. The arguments are those of `run`."""
+        if self.order != 2 or self.box is not None:
+            raise ValueError(f"Smoothing needs `order=2` and no `box`; this filter has order {self.order}.")
+        return _smooth(self, prior, self._series(prior, ts, ys, t0, us, noise))
 
     def forecast(self, belief: Belief, horizons: Any, *, us: Any = None) -> Result:
         """Carry a belief, such as `result.belief[-1]`, on to the times `belief.time + horizons`."""
@@ -211,22 +220,22 @@ def _check_known(flt: MomentFilter, prior: Prior, time: Array, u: Any) -> None:
     check_values(flt.system, time, prior.mean, prior.cov, u)
 
 
-def _results(engine: Engine, states: State, records: Record, inputs: Inputs, status: Array) -> Result:
-    records = records._replace(status=records.status | status)
-    return jax.vmap(lambda *step: engine.publish(*step, timed=True))(states, records, inputs)
-
-
 @compiled
 def _run(flt: MomentFilter, prior: Prior, series: Series) -> Result:
     engine, state, inputs, status = flt._begin(prior, series)
-    return _results(engine, *engine.scan(state, inputs), inputs, status)
+    return engine.publish_all(*engine.scan(state, inputs), inputs, status)
+
+
+@compiled
+def _smooth(flt: MomentFilter, prior: Prior, series: Series) -> Smoothed:
+    return smooth(*flt._begin(prior, series))
 
 
 @compiled
 def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
     engine = flt._engine(belief._scale, take(series.inputs, 0))
     steps = engine.scan(State(belief._sheets, belief._doubt), series.inputs)
-    return _results(engine, *steps, series.inputs, flag(~series.valid, Status.BAD_TIMES))
+    return engine.publish_all(*steps, series.inputs, flag(~series.valid, Status.BAD_TIMES))
 
 
 @compiled

@@ -1,7 +1,7 @@
 """Prediction: substeps that move mass within sheets and, by jumps, from each sheet to the next."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,12 +38,12 @@ def predict(
     dynamics: Dynamics,
     sheets: tuple[Sheet, ...],
     max_substeps: int,
-    boost: Scalar | None = None,
+    boost: Float[Array, " 2"] | None = None,
 ) -> Prediction:
     """Carry the sheets over the unit interval of `dynamics`.
 
-    With `boost`, the weight of every jump is multiplied by it, and the total weight changes to match. The
-    derivative of a later likelihood in `boost` counts the jumps.
+    With `boost`, the weight of a jump at the time `s` is multiplied by `1 + boost[0] + boost[1] s`, and the total
+    weight changes to match. The derivatives of a later likelihood in `boost` count the jumps and sum their times.
     """
 
     def substep(progress: _Progress) -> _Progress:
@@ -59,7 +59,12 @@ def predict(
         fraction = jnp.maximum(
             wanted, 1 / jnp.maximum(max_substeps - before.substeps, 1).astype(wanted.dtype)
         )
-        after, notes, jumps = _substep(method, rest, before.sheets, paces, fraction, boost)
+
+        def boosted(age: Array) -> Array:
+            left = remaining / jnp.where(dynamics.span > 0, dynamics.span, 1) * (1 - fraction * (1 - age))
+            return 1 + boost[0] + boost[1] * (1 - left)  # pyright: ignore[reportOptionalSubscript]
+
+        after, notes, jumps = _substep(method, rest, before.sheets, paces, fraction, None if boost is None else boosted)
         notes = summed([before.notes, notes])
         notes = notes._replace(status=notes.status | flag(fraction > 3 * wanted, Status.UNRESOLVED))
         remaining = jnp.where(fraction < 1, remaining * (1 - fraction), 0)
@@ -78,7 +83,7 @@ def _substep(
     sheets: tuple[Sheet, ...],
     paces: Sequence[Pace],
     fraction: Scalar,
-    boost: Scalar | None,
+    boost: Callable[[Array], Array] | None,
 ) -> tuple[tuple[Sheet, ...], Notes, Scalar]:
     arriving: list[list[tuple[Mass, Array]]] = [[] for _ in sheets]
     multipliers, notes, jumps = [], [], jnp.zeros_like(fraction)
@@ -98,7 +103,7 @@ def _substep(
         for jump, (mass, age, held) in zip(rest.within(index).jumps, inflows, strict=True):
             jumps += jnp.sum(mass.weight)
             notes.append(Notes(flag(dot(mass.weight, held) > 0.05, Status.AT_REST), 0 * jumps))
-            mass = mass if boost is None else mass._replace(weight=mass.weight * boost)
+            mass = mass if boost is None else mass._replace(weight=mass.weight * boost(age))
             arriving[jump.target(index)].append(jax.tree.map(lambda x: jnp.roll(x, 1, 0), (mass, age)))
 
     merged = []
