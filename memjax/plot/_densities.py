@@ -42,7 +42,7 @@ def densities(
     means = np.asarray(belief.mean)
     if means.ndim != 2 or means.shape[1] > 2:
         raise ValueError(
-            f"`belief.mean` has shape {means.shape}; pass a belief with one axis of times, in one or two states."
+            f"`belief.mean` has shape {means.shape}; pass a belief over time, in one or two states."
         )
     count, size = means.shape
     times, names = np.asarray(belief.time), labels(names, size)

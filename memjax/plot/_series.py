@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def states(
     ts: Any, result: Any, *, truth: Any = None, samples: Any = None, names: Sequence[str] | None = None
 ) -> "Figure":
-    """Draw each state's mean with a band of two deviations, and the modes' probabilities if there are several.
+    """Draw each state's mean with a band of two deviations, and the probabilities of several modes.
 
     Args:
         ts: The times.

@@ -1,0 +1,96 @@
+"""Running a command: JAX's settings, the two streams, and mistakes as messages."""
+
+import contextlib
+import os
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from memjax.cli._arguments import parse
+from memjax.cli._demo import demo
+from memjax.cli._filter import filter_command
+from memjax.cli._fit import fit_command
+from memjax.cli._simulate import simulate_command
+from memjax.cli._systems import source_of
+from memjax.cli._text import tell
+
+_COMMANDS = {"fit": fit_command, "filter": filter_command, "simulate": simulate_command, "demo": demo}
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line. Return 0, or 1 if the run failed, or 2 if the arguments could not be parsed."""
+    try:
+        args = parse(sys.argv[1:] if argv is None else argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        # A user's system may print, and standard output is for the result alone.
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _configure(args)
+            text = _COMMANDS[args.command](args)
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        tell("memjax: interrupted")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except Exception as error:
+        message = _explain(error, source_of(getattr(args, "system", None)))
+        if message is None or args.traceback:
+            raise
+        tell(f"memjax: error: {message}")
+        return 1
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    tell(f"Warning: {message}")
+
+
+def _explain(error: BaseException, source: Path | None) -> str | None:
+    """Word an error that the user can put right. Any other is a fault of memjax, and gives `None`."""
+    text = str(error).strip().split("\n")[0]
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if source and Path(frame.filename) == source.resolve()]
+    if lines or (source and isinstance(error, SyntaxError)):
+        line = lines[-1] if lines else getattr(error, "lineno", 1)
+        return f"{source}, line {line}: {type(error).__name__}: {text}"
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return "out of memory. Use fewer samples."
+    return text if isinstance(error, ValueError | TypeError | OSError) else None
+
+
+def _configure(args: Namespace) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if args.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            folder = _cache_folder()
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError) as error:
+            tell(f"Warning: compiled programs will not be kept: {error}")
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _cache_folder() -> Path:
+    given = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return (
+        Path(given or Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")) / "memjax"
+    )

@@ -1,0 +1,100 @@
+"""`memjax simulate`."""
+
+import argparse
+
+import jax
+import numpy as np
+
+from memjax.cli import _systems
+from memjax.cli._outputs import check_outputs, figure_bytes
+from memjax.cli._problem import describe_values, saved_sign
+from memjax.cli._text import as_json, lines, tell
+from memjax.io._limits import ROWS
+from memjax.io._writing import csv_text, printable, write_files
+from memjax.learning._names import Model
+from memjax.plot._canvas import SAMPLES, TRUTH, add_legend, literal, panels
+from memjax.systems._ball import BouncingBall
+from memjax.systems._hybrid import AbstractSystem
+from memjax.systems._neuron import Neuron
+from memjax.systems._pendulum import WallPendulum
+from memjax.systems._planar_ball import PlanarBall
+from memjax.systems._prior import Gaussian
+from memjax.systems._simulate import simulate
+from memjax.systems._thermostat import Thermostat
+
+_NOISE = 0.01
+# Without --start-std the start is as good as exact.
+_EXACT = 1e-9
+
+
+def simulate_command(args: argparse.Namespace) -> str:
+    """Draw one recording, and return what to print."""
+    check_outputs(args)
+    if not args.duration * args.rate < ROWS:
+        raise ValueError(
+            f"--duration times --rate is {args.duration * args.rate:g}; the limit is {ROWS:,} rows."
+        )
+    ts = np.arange(int(args.duration * args.rate + 1e-9) + 1) / args.rate
+    system, saved = _systems.load_system(args)
+    names, sign = _systems.state_names(system, args, saved), saved_sign(saved)
+    residual, signs = (
+        _systems.readout(args, system, names, saved, None),
+        _systems.axis_signs(system, len(names), sign),
+    )
+    measured = _systems.measured_states(residual)
+    sensor = _systems.make_sensor(args, residual, np.full(len(measured), _NOISE), saved)
+    model = _systems.assign(Model(system, sensor, None), args.set, "set", sign)
+    if saved is None:
+        start = np.zeros(len(names)) if args.start else _usual_start(model.system)
+        default = Gaussian(start, _EXACT**2 * np.eye(len(names)))
+    else:
+        default = saved.prior
+    prior = _systems.make_prior(args, model.system, default, signs)
+    start = ",".join(f"{x + 0:.5g}" for x in signs * np.asarray(prior.mean))
+    tell(f"The model has {describe_values(model, sign)}; --set overrides this.")
+    tell(f"The state ({', '.join(names)}) starts near {start}; --start overrides this.")
+
+    path = simulate(model.system, model.sensor, prior, ts, key=jax.random.key(args.seed))
+    if not path.ok:
+        raise ValueError("The path could not be followed: it blew up, jumped without end or left its modes.")
+    ys, states, modes = (
+        np.reshape(path.ys, (len(ts), -1)),
+        np.asarray(path.states) * signs,
+        np.asarray(path.modes),
+    )
+    header, parts = ["time", *(names[k] for k in measured)], [ts, ys]
+    if args.truth:
+        header, parts = [*header, *(f"true {name}" for name in names), "mode"], [*parts, states, modes]
+    numbers = np.column_stack(parts)
+    text = csv_text(header, numbers.tolist())
+    files = {args.output: text.encode()} if args.output else {}
+    if args.figure:
+        figure, axes = panels(len(names), 1, (8, 2.2), sharex=True)
+        for axis, name, values, factor in zip(axes, names, states.T, signs, strict=True):
+            axis.plot(ts, values, color=TRUTH, lw=1, label="truth")
+            axis.set_ylabel(literal(printable(name)))
+            axis.yaxis.set_inverted(factor < 0)
+        for k, values in zip(measured, ys.T, strict=True):
+            axes[k].plot(ts, values, ".", color=SAMPLES, ms=4, label="samples")
+        axes[-1].set_xlabel("time")
+        add_legend(figure)
+        files[args.figure] = figure_bytes(figure, args.figure)
+    write_files(files)
+    if args.json:
+        return as_json({"columns": header, "rows": numbers})
+    return lines(f"Wrote {path}" for path in files) if args.output else text
+
+
+def _usual_start(system: AbstractSystem) -> list[float]:
+    match system:
+        case BouncingBall():
+            return [float(system.floor) + 1.5, 0]
+        case PlanarBall():
+            return [0, float(system.floor) + 1.5, 1, 0]
+        case WallPendulum():
+            return [float(system.wall) + 1, 0]
+        case Thermostat():
+            return [(float(system.low) + float(system.high)) / 2]
+        case Neuron():
+            return [float(system.reset)]
+    raise ValueError(f"{type(system).__name__} has no usual starting state. Give --start.")
