@@ -26,6 +26,10 @@ def draw_initial(
     modes = system.modes()
     totals = jnp.cumsum(mode_weights(prior, len(modes)))
 
+    def hopeful(carry: tuple[Array, ...]) -> Array:
+        x, _, inside, _, count = carry
+        return ~inside & jnp.all(jnp.isfinite(x)) & (count < _MAX_TRIES)
+
     def try_once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, number, _, key, count = carry
         keys, words = split_words(key, 2, 2)
@@ -37,7 +41,7 @@ def draw_initial(
         return x, number, inside, keys[1], count + 1
 
     start = prior.mean, jnp.int32(0), jnp.asarray(False), typed_key(key), jnp.int32(0)
-    x, number, inside, *_ = jax.lax.while_loop(lambda now: ~now[2] & (now[4] < _MAX_TRIES), try_once, start)
+    x, number, inside, *_ = jax.lax.while_loop(hopeful, try_once, start)
     return jnp.where(inside, x, prior.mean), number, inside
 
 

@@ -16,11 +16,15 @@ from memjax.systems._guards import AbstractGuard, Plane
 TRIAL_DEVIATIONS = 1.5
 
 # The error allowed in a step, relative to how far each coordinate has moved in the interval.
-_TOLERANCE = 1e-4
+_TOLERANCE = 3e-5
 # How far a level may bend away from a Brownian bridge, relative to its motion in the step.
 _BRIDGE_TOLERANCE = 0.01
-# A cubic's slope is furthest from the true one here. Being irrational, it also misses no periodic force.
-_CHECKPOINT = 0.5 - 12**-0.5
+# Errors that noise causes mostly cancel between steps, so a step's deviation counts as this much motion.
+_NOISE_ALLOWANCE = 60.0
+# The error allowed in the shape of a curve between its ends.
+_SHAPE_TOLERANCE = 0.03
+# The two-point Gauss rule checks the Runge-Kutta step. Its irrational nodes miss no periodic force.
+_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 # Noise does not carry a path this many deviations in one step.
 _REACH = 4.0
 # The variance that a step may add to the speed of an impact, relative to the square of that speed.
@@ -85,19 +89,19 @@ class Pace(NamedTuple):
         """Measure the error of a trial step, such that 1 is just acceptable."""
         tolerance, eps = _TOLERANCE / self.refine**2, float(jnp.finfo(x.dtype).eps)
         curve, hazard = trial.solve(x)
-        slope, rate = trial.field(_CHECKPOINT, curve.at(_CHECKPOINT))
-        allowed = tolerance * jnp.maximum(travel, _motion(curve)) + 4 * eps * jnp.abs(x)
+        slopes, rates = zip(*(trial.field(s, curve.at(s)) for s in _GAUSS_NODES), strict=True)
+        scale, rounding = jnp.maximum(travel, _motion(curve)), 4 * eps * jnp.abs(x)
+        noise = jnp.sqrt(trial.h * jnp.sum(trial.mode.loading(trial.t, x, trial.u) ** 2, 1))
+        allowed = tolerance * (scale + _NOISE_ALLOWANCE * noise) + rounding
         errors = [
-            jnp.max(_ratio(slope - curve.slope(_CHECKPOINT), allowed)),
-            _ratio(rate - hazard.slope(_CHECKPOINT), tolerance * (1 + hazard.change)),
+            jnp.max(_ratio((slopes[0] + slopes[1]) / 2 - curve.change, allowed)),
+            jnp.max(_ratio(slopes[0] - curve.slope(_GAUSS_NODES[0]), _SHAPE_TOLERANCE * scale + rounding)),
+            _ratio((rates[0] + rates[1]) / 2 - hazard.change, tolerance * (1 + hazard.change)),
         ]
         for guard in trial.mode.guards:
             level, near = trial.level(guard, curve), approach(trial.mode, guard, trial.t, x, trial.u)
             if not isinstance(guard, Plane) or callable(guard.offset):
-                allowed = tolerance * (jnp.abs(level.start) + _motion(level)) + 4 * near.rounding
-                for s in (_CHECKPOINT, 0.6):
-                    exact = guard.level(trial.t + s * trial.h, curve.at(s), trial.u)
-                    errors.append(_ratio(exact - level.at(s), allowed))
+                errors.append(_level_error(trial, guard, curve, level, near, tolerance))
             if guard.diffusive:
                 errors.append(self._bridge_error(trial, guard, curve, near))
         error = jnp.max(jnp.stack(errors))
@@ -112,6 +116,17 @@ class Pace(NamedTuple):
         error = _ratio(bend, _BRIDGE_TOLERANCE / self.refine * (drift + spread) + near.rounding)
         # The powers make both grow with the step about as fast as the other errors do.
         return jnp.minimum(error**2, _ratio(drift + _REACH * spread, jnp.abs(near.level)) ** 4)
+
+
+def _level_error(
+    trial: Flight, guard: AbstractGuard, curve: Cubic, level: Cubic, near: Approach, tolerance: float
+) -> Array:
+    """Measure the gap between a curved or moving guard's level and its cubic. It matters near zero."""
+    exact = jnp.stack([guard.level(trial.t + s * trial.h, curve.at(s), trial.u) for s in _GAUSS_NODES])
+    clearance = jnp.maximum(jnp.minimum(jnp.min(exact), jnp.minimum(level.start, level.at(1.0))), 0)
+    slack = _SHAPE_TOLERANCE * (clearance + jnp.sqrt(trial.h * near.level_noise))
+    gaps = exact - jnp.stack([level.at(s) for s in _GAUSS_NODES])
+    return jnp.max(_ratio(gaps, tolerance * _motion(level) + slack + 4 * near.rounding))
 
 
 def growth(error: Array) -> Float[Array, ""]:

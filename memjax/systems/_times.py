@@ -67,8 +67,8 @@ def intervals(ts: Any, t0: Any = None) -> tuple[Float[Array, ""], Float[Array, "
 
 def _numbers(name: str, value: Any) -> Any:
     """Convert to an array of integers or floats, in NumPy if it is known, and keep its precision."""
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    if array.dtype == object and all(isinstance(item, int | float) for item in array.flat):
+    array: Any = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype == object and all(isinstance(item, int | float) for item in np.ravel(array)):
         array = array.astype(np.float64)
     if array.dtype.kind not in "iuf":
         raise TypeError(

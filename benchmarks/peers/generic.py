@@ -1,0 +1,111 @@
+"""A bootstrap particle filter and smoother for any system, on the simulator's own transition."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+import memjax as mj
+from benchmarks.peers import common
+from benchmarks.peers.common import Estimate, Samples
+from memjax._arrays import as_float
+from memjax.systems._initial import draw_initial
+from memjax.systems._paths import advance
+from memjax.systems._prior import Prior
+from memjax.systems._simulate import map_paths, sensor_at
+
+
+class _Cloud(NamedTuple):
+    xs: Float[Array, "particle state"]
+    modes: Int[Array, " particle"]
+    weights: Float[Array, " particle"]
+
+
+def particle_filter(
+    system: mj.AbstractSystem,
+    sensor: mj.Sensor,
+    prior: Prior,
+    ts: Any,
+    ys: Any,
+    *,
+    key: PRNGKeyArray,
+    t0: Any = None,
+    us: Any = None,
+    particles: int = 10_000,
+) -> Estimate:
+    """Filter, resampling when the effective sample size falls below half. `ok` is false if a path failed."""
+    us = None if us is None else as_float(us)
+    return _run(system, sensor, prior, *common.read_samples(ts, ys, t0), us, key, particles, smooth=False)
+
+
+def particle_smoother(
+    system: mj.AbstractSystem,
+    sensor: mj.Sensor,
+    prior: Prior,
+    ts: Any,
+    ys: Any,
+    *,
+    key: PRNGKeyArray,
+    t0: Any = None,
+    us: Any = None,
+    particles: int = 10_000,
+) -> Estimate:
+    """Smooth by tracing the last particles back through their ancestors.
+
+    That needs no transition density, which a system with jumps lacks. Early times keep few distinct
+    ancestors, so use many particles and a short record.
+    """
+    us = None if us is None else as_float(us)
+    return _run(system, sensor, prior, *common.read_samples(ts, ys, t0), us, key, particles, smooth=True)
+
+
+@eqx.filter_jit
+def _run(
+    system: mj.AbstractSystem,
+    sensor: mj.Sensor,
+    prior: Prior,
+    samples: Samples,
+    valid: Array,
+    us: Array | None,
+    key: PRNGKeyArray,
+    particles: int,
+    *,
+    smooth: bool,
+) -> Estimate:
+    count = len(samples.dt)
+    keys, even = jax.random.split(key, count + 1), jnp.full(particles, 1 / particles, samples.dt.dtype)
+
+    def summary(cloud: _Cloud) -> tuple[Array, Array, Array]:
+        shares = jax.ops.segment_sum(cloud.weights, cloud.modes, len(system.modes()))
+        return *common.moments(cloud.weights, cloud.xs.T), shares
+
+    def step(cloud: _Cloud, row: tuple[Any, ...]) -> tuple[_Cloud, Any]:
+        k, key, sample, u = row
+        keys, resample = jax.random.split(key, particles + 1), common.degenerate(cloud.weights)
+        parents = common.systematic(cloud.weights, jax.random.uniform(keys[0], (), even.dtype))
+        parents = jnp.where(resample, parents, jnp.arange(particles, dtype=parents.dtype))
+        xs, modes, _, ok = map_paths(
+            lambda key, x, mode: advance(system, key, sample.start, x, mode, sample.dt, u),
+            keys[1:],
+            cloud.xs[parents],
+            cloud.modes[parents],
+        )
+        scores = jax.vmap(lambda x: common.log_likelihood(sensor_at(sensor, k), sample.y, x))(xs)
+        weights, evidence = common.normalise(jnp.log(jnp.where(resample, even, cloud.weights)) + scores)
+        cloud = _Cloud(xs, modes, weights)
+        return cloud, ((xs, modes, parents) if smooth else summary(cloud), evidence, ok.all())
+
+    def step_back(weights: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+        xs, modes, parents = row
+        return jax.ops.segment_sum(weights, parents, particles), summary(_Cloud(xs, modes, weights))
+
+    xs, modes, inside = map_paths(
+        lambda key: draw_initial(system, prior, key, samples.start[0], None if us is None else us[0]),
+        jax.random.split(keys[0], particles),
+    )
+    steps = jnp.arange(count), keys[1:], samples, us
+    last, (rows, evidence, ok) = jax.lax.scan(step, _Cloud(xs, modes, even), steps)
+    mean, cov, shares = jax.lax.scan(step_back, last.weights, rows, reverse=True)[1] if smooth else rows
+    return common.finish(mean, cov, shares, evidence.sum(), valid & inside.all() & ok.all())
