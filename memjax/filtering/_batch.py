@@ -233,7 +233,8 @@ def _series(ts: Any, ys: Any, t0: Any, us: Any, noise: Any) -> Series:
         for leaf in jax.tree.leaves(tree):
             if leaf.shape[:1] != spans.shape:
                 raise ValueError(
-                    f"`{name}` has shape {leaf.shape}, but there are {len(spans)} times; give one row for each."
+                    f"`{name}` has shape {leaf.shape}, but there are {len(spans)} times; "
+                    "give one row for each."
                 )
     return Series(inputs, valid)  # pyright: ignore[reportArgumentType]
 
@@ -270,6 +271,8 @@ class Plan(NamedTuple):
 
     devices: tuple[Any, ...]
     chunk_size: int
+    quick_compile: bool = False
+    """Whether to skip the optimisation of machine code, which takes most of a CPU's compile time."""
 
 
 def plan(
@@ -312,7 +315,8 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batch: Any, pla
     count, width = len(jax.tree.leaves(batch)[0]), len(plan.devices) * plan.chunk_size
     arrays, rest = eqx.partition(shared, eqx.is_array)
     constants, structure = jax.tree.flatten(rest)
-    program = functools.partial(_chunk, function, tuple(constants), structure, plan)
+    compiled = _quick_chunk if plan.quick_compile else _optimised_chunk
+    program = functools.partial(compiled, function, tuple(constants), structure, plan)
     mesh = Mesh(np.array(plan.devices), (_AXIS,))
     local = all(device.process_index == jax.process_index() for device in plan.devices)
 
@@ -338,7 +342,6 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batch: Any, pla
     return parts[0][0].unflatten([np.concatenate(column)[:count] for column in columns])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _chunk(function: Callable, constants: tuple, structure: Any, plan: Plan, arrays: Any, rows: Any) -> Any:
     def on_device(arrays: Any, rows: Any) -> Any:
         one = functools.partial(function, eqx.combine(arrays, structure.unflatten(constants)))
@@ -357,3 +360,9 @@ def _chunk(function: Callable, constants: tuple, structure: Any, plan: Plan, arr
         out_specs=PartitionSpec(_AXIS),
         check_vma=False,
     )(arrays, rows)
+
+
+_optimised_chunk = jax.jit(_chunk, static_argnums=range(4))
+_quick_chunk = jax.jit(
+    _chunk, static_argnums=range(4), compiler_options={"xla_backend_optimization_level": 0}
+)

@@ -1,8 +1,9 @@
 """Climbing to the nearest maximum with an optax optimiser, driven from Python."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -38,6 +39,13 @@ class Budget:
         left = self.spent < self.most
         self.spent += left
         return left
+
+
+@contextlib.contextmanager
+def _lenient() -> Iterator[None]:
+    """Allow the promotions that optax relies on, for users who forbid them in their own code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 class Chart:
@@ -122,7 +130,8 @@ def _round(
     state = _LBFGS.init(as_float(z))
     while budget.take():
         uphill = gradient(point, z)
-        update, state = _lbfgs_update(as_float(-uphill), state, as_float(z))
+        with _lenient():
+            update, state = _lbfgs_update(as_float(-uphill), state, as_float(z))
         direction = uphill if first else -np.asarray(update, np.float64)
         rise = float(uphill @ direction)
         if not rise > 0:
@@ -186,13 +195,16 @@ def follow(
     unit = np.where(
         chart.bounded, 1, np.maximum(np.abs(point.vector), np.sqrt(variance * likelihood.samples))
     )
+    strictness = jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value
     seen = {np.asarray(as_float(np.zeros(len(unit)))).tobytes(): point}
 
     def visit(z: Any) -> tuple[Point, Any, Any]:
         z = np.asarray(z)
         x, slope, _ = chart(chart.origin + unit * z)
         if z.tobytes() not in seen:
-            with jax.disable_jit(False):
+            # Inside a line search, other settings than the caller's would compile the filter again.
+            dtypes, ranks = jax.numpy_dtype_promotion(strictness[0]), jax.numpy_rank_promotion(strictness[1])
+            with jax.disable_jit(False), dtypes, ranks:
                 seen.clear()
                 seen[z.tobytes()] = likelihood(x)
         trial = seen[z.tobytes()]
@@ -211,7 +223,7 @@ def follow(
     while waited < _PATIENCE and budget.take():
         _, value, gradient = visit(z)
         # With its loops run in Python, a line search calls the compiled likelihood instead of tracing it.
-        with jax.disable_jit():
+        with jax.disable_jit(), _lenient():
             update, state = optimizer.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
         for length in 0.25 ** np.arange(_TRIALS):
             moved = z + float(length) * jnp.asarray(update)

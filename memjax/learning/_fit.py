@@ -28,6 +28,8 @@ from memjax.systems._prior import Prior
 _GRADIENT_COST = 16
 # Up to this many recordings a CPU takes them one by one, with a program that serves any number of them.
 _LOOPED = 64
+# At this many rows, a typical fit loses in slower code what it gains by compiling quickly.
+_QUICK_ROWS = 3000
 _LISTED = 8
 
 
@@ -47,6 +49,7 @@ def fit(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
+    quick_compile: bool | None = None,
 ) -> Fit:
     """Learn parameters of the system, the sensor and the prior by maximum likelihood.
 
@@ -71,6 +74,8 @@ def fit(
         progress: Whether to show progress on standard error; by default, if that is a terminal.
         devices: The devices that share the recordings; by default `jax.devices()`.
         chunk_size: How many recordings a device takes at a time.
+        quick_compile: Whether to compile several times faster, to code that runs several times slower. By
+            default a CPU does so for up to 3,000 samples. Pass `False` to fit many data sets.
 
     Raises:
         ValueError: For bad input, and if the filter fails at the start however wide the noise is made.
@@ -85,8 +90,11 @@ def fit(
     if not np.isfinite(data.series.inputs.y).any():  # pyright: ignore[reportArgumentType, reportCallIssue]
         raise ValueError("Every sample in `ys` is missing; there is nothing to learn from.")
     where = plan(flt, data, devices, chunk_size, _GRADIENT_COST)
-    if chunk_size is None and where.devices[0].platform == "cpu" and len(data.lengths) <= _LOOPED:
+    on_cpu = where.devices[0].platform == "cpu"
+    if chunk_size is None and on_cpu and len(data.lengths) <= _LOOPED:
         where = where._replace(chunk_size=1)
+    small = on_cpu and data.series.inputs.span.size <= _QUICK_ROWS
+    where = where._replace(quick_compile=small if quick_compile is None else bool(quick_compile))
 
     scales = [block.index.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]
     if scales and noise is not None:
@@ -159,6 +167,7 @@ def _summarise(
     point, local, converged = found
     names = np.array(free.labels())
     values, jacobian = free.elements(point.vector)
+    # Away from the fitted point, no entry of the Jacobian is zero by accident.
     depends = free.elements(point.vector + 0.1 * (1 + np.abs(point.vector)))[1] != 0
     undetermined = depends[:, local.undetermined].any(1)
     at_bound = depends[:, local.at_bound].any(1) & ~undetermined
@@ -208,12 +217,12 @@ def _doubts(converged: bool, budget: Budget, undetermined: np.ndarray, at_bound:
         )
     elif not converged:
         sentences.append(
-            "The fit did not converge: the likelihood still rises where it stopped, but no step gained or the "
-            "filter failed further on. Try another start, fewer free parameters or tighter bounds."
+            "The fit did not converge: the likelihood still rises where it stopped, but no step gained or "
+            "the filter failed further on. Try another start, fewer free parameters or tighter bounds."
         )
     if undetermined.size:
         sentences.append(
-            f"The data cannot determine {_listed(undetermined)}: other values explain them as well. "
+            f"The data cannot determine {_listed(undetermined)}: nearby values explain them as well. "
             "Fix what you know, or add data."
         )
     if at_bound.size:

@@ -152,7 +152,8 @@ def _resolve(free: Any, leaves: list[Leaf]) -> list[tuple[str, Leaf, np.ndarray]
         for element in elements.flat:
             if (leaf.position, element) in taken:
                 raise ValueError(
-                    f"{taken[leaf.position, element]!r} and {name!r} in `free` overlap; name each number once."
+                    f"{taken[leaf.position, element]!r} and {name!r} in `free` overlap; "
+                    "name each number once."
                 )
             taken[leaf.position, element] = name
     return named

@@ -11,9 +11,8 @@ _STEP = 0.5
 _TRIALS = 6
 # A parameter is at a bound if it is within this many standard errors of it.
 _AT_BOUND = 0.1
-# Eigenvalues of the information with a unit diagonal. Below the first, differences cannot tell a weak
-# direction from a flat one, and the samples' scores are asked; they are dependent below the second.
-_WEAK, _FLAT = 0.05, 1e-9
+# Eigenvalues of the information with a unit diagonal: one that is safely positive, and one that is zero.
+_POSITIVE, _FLAT = 5e-3, 1e-9
 # The share of a flat direction that a parameter must have to be undetermined.
 _INVOLVED = 1e-4
 
@@ -40,28 +39,25 @@ class Uncertainty(NamedTuple):
 
 def uncertainty(likelihood: Likelihood, point: Point) -> Uncertainty:
     """Invert the observed information, without the directions in which the likelihood does not fall."""
-    information, reach, best = _differences(likelihood, point)
+    sketch = likelihood.sketch(point.vector, likelihood.table.shape[1] + 4)
+    information, reach, best = _differences(likelihood, point, np.sqrt(np.diag(sketch)))
     x, lower, upper = point.vector, likelihood.lower, likelihood.upper
     felt = np.isfinite(reach) & (reach < upper - lower)
     at_bound = felt & (np.minimum(x - lower, upper - x) <= _AT_BOUND * reach)
     inner, undetermined = felt & ~at_bound, ~felt
 
     # At a bound the likelihood need not be concave. If it is not, the others' errors hold that one fixed.
-    joint = felt if at_bound.any() and _spectrum(information, felt)[0][0] > _WEAK / 10 else inner
+    joint = felt if at_bound.any() and _spectrum(information, felt)[0][0] > _POSITIVE else inner
     undetermined |= joint & (np.diag(information) <= 0)
     joint = joint & ~undetermined
     values, vectors, unit = _spectrum(information, joint)
+    # Differences cannot tell a weak direction from a flat one. The samples' scores can.
+    strengths, directions = np.linalg.eigh(sketch[np.ix_(joint, joint)] * np.outer(unit, unit))
+    null = directions[:, strengths <= _FLAT * strengths.max(initial=0)]
+    undetermined[joint] |= (null**2).sum(1) > _INVOLVED
+    across = np.eye(len(null)) - null @ null.T
+    values, vectors = np.linalg.eigh(across @ (vectors * values) @ vectors.T @ across)
     flat = values <= _FLAT
-    if values.min(initial=1) < _WEAK:
-        sketch = likelihood.sketch(x, likelihood.table.shape[1] + 4)[np.ix_(joint, joint)] * np.outer(
-            unit, unit
-        )
-        strengths, directions = np.linalg.eigh(sketch)
-        null = directions[:, strengths <= _FLAT * strengths[-1]]
-        undetermined[joint] |= (null**2).sum(1) > _INVOLVED
-        across = np.eye(len(null)) - null @ null.T
-        values, vectors = np.linalg.eigh(across @ (vectors * values) @ vectors.T @ across)
-        flat = values <= _FLAT
     undetermined[joint] |= (vectors[:, flat] ** 2).sum(1) > _INVOLVED
     values, vectors = values[~flat], vectors[:, ~flat]
 
@@ -87,10 +83,13 @@ def _spectrum(matrix: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.nd
     return values, vectors, unit
 
 
-def _differences(likelihood: Likelihood, point: Point) -> tuple[np.ndarray, np.ndarray, Point]:
+def _differences(
+    likelihood: Likelihood, point: Point, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Point]:
     """Difference the gradient along each parameter, at a step that is adapted to its standard error.
 
-    The recordings' own parameters do not interact, so one evaluation moves one of each recording.
+    The first steps take the errors to be `1 / scale`. The recordings' own parameters do not interact, so one
+    evaluation moves one of each recording.
 
     Returns:
         Minus the Hessian; the distance over which each parameter alone lowers the log-likelihood by a half,
@@ -99,7 +98,6 @@ def _differences(likelihood: Likelihood, point: Point) -> tuple[np.ndarray, np.n
     x, table, best = point.vector, likelihood.table, point
     # Stop short of a bound, at which a noise or a covariance is no density.
     below, above = 0.9 * (x - likelihood.lower), 0.9 * (likelihood.upper - x)
-    scale = np.sqrt(np.diag(likelihood.sketch(x, 3)))
     guess = _STEP / np.where(scale > 0, scale, np.inf)
     # Near a bound the scores of a deviation vanish, and promise far too long a step.
     size = np.minimum(below, above)

@@ -19,6 +19,8 @@ _CONVERGED = 0.02
 # At a kink the gradient does not vanish. There the promise may be this large, if no step realises it.
 _AT_KINK = 0.5
 _CHECKS = 4
+# The chance of an outlier while annealing. It sets aside what is more than about 3.5 deviations out.
+_TOLERANT = 0.05
 
 
 class Found(NamedTuple):
@@ -48,14 +50,32 @@ class Search(NamedTuple):
 
     def run(self, start: Point) -> Found | None:
         """Anneal, climb and check. Return `None` if no point was found at which the filter works."""
-        point = start
+        lifted = start
         if start.ok:
-            point = lift(self.likelihood, start, _on_bound(self.likelihood, start.vector))
-        if _is_poor(point):
-            point = max(point, self._anneal(point.vector, 0.0), key=lambda p: p.value)
-        if not point.ok:
-            return None
-        return self._check(self._ascend(self.likelihood, point, _FINE))
+            lifted = lift(self.likelihood, start, _on_bound(self.likelihood, start.vector))
+        poor = _is_lost(lifted) or _outliers(lifted).any()
+        point = self._improve(_better(lifted, self._anneal(lifted.vector, _TOLERANT)) if poor else lifted)
+        if _has_tails(point):
+            # Noise that has grown to cover a few glitches is a maximum of its own.
+            point = _better(point, self._improve(self._anneal(point.vector, _TOLERANT)))
+        if _is_lost(point):
+            # With no outliers at all, the samples that the filter has lost pull on the parameters too.
+            point = _better(point, self._improve(self._anneal(lifted.vector, 0.0)))
+        return self._leave_ridge(start, self._check(point)) if point.ok else None
+
+    def _leave_ridge(self, start: Point, found: Found) -> Found:
+        """Try the undetermined parameters again from their starts, now that the others are known.
+
+        While the others were wrong, they may have run far out along a ridge that only looks level there.
+        """
+        vector = np.where(found.uncertainty.undetermined, start.vector, found.point.vector)
+        if np.allclose(vector, found.point.vector, atol=0) or not (point := self.likelihood(vector)).ok:
+            return found
+        point = self._improve(lift(self.likelihood, point, _on_bound(self.likelihood, vector)))
+        return self._check(point) if point.value > found.point.value + _ROUGH else found
+
+    def _improve(self, point: Point) -> Point:
+        return self._ascend(self.likelihood, point, _FINE) if point.ok else point
 
     def _ascend(
         self, likelihood: Likelihood, point: Point, tolerance: float, information: np.ndarray | None = None
@@ -83,7 +103,7 @@ class Search(NamedTuple):
         for remaining in reversed(range(_CHECKS)):
             local = uncertainty(likelihood, point)
             lifted = lift(likelihood, point, _stuck(likelihood, point.vector, local))
-            better = max(point, local.best, lifted, key=lambda p: p.value)
+            better = _better(point, local.best, lifted)
             if local.promise < _CONVERGED and better.value < point.value + _CONVERGED:
                 return Found(_snap(likelihood, point, local), local, True)
             if not remaining or self.budget.spent >= self.budget.most:
@@ -106,11 +126,32 @@ def _stuck(likelihood: Likelihood, vector: np.ndarray, local: Uncertainty) -> np
     return bounded & (local.undetermined | local.at_bound & (local.promise >= _CONVERGED))
 
 
-def _is_poor(point: Point) -> bool:
-    """Tell whether the filter fails, rejects samples, or errs by much more than it expects."""
-    seen = point.innovations[point.innovations != 0].astype(np.float64)
-    rejected = (point.status & Status.OUTLIER.value).any()
-    return bool(not point.ok or rejected or (seen**2).sum() > 1.5 * seen.size + 10)
+def _better(*points: Point) -> Point:
+    return max(points, key=lambda point: point.value)
+
+
+def _outliers(point: Point) -> np.ndarray:
+    return point.status & Status.OUTLIER.value != 0
+
+
+def _squared_errors(point: Point) -> np.ndarray:
+    """Give the squared innovations of the samples that the filter accepted."""
+    accepted = point.innovations[~_outliers(point)].astype(np.float64)
+    return accepted[accepted != 0] ** 2
+
+
+def _is_lost(point: Point) -> bool:
+    """Tell whether the filter fails, rejects samples in a row, or errs by much more than it expects."""
+    if not point.ok:
+        return True
+    rejected, squares = _outliers(point), _squared_errors(point)
+    return bool((rejected[:, 1:] & rejected[:, :-1]).any() or squares.sum() > 1.5 * squares.size + 10)
+
+
+def _has_tails(point: Point) -> bool:
+    """Tell whether a few samples that the filter accepts account for much of its error: a kurtosis over 5."""
+    squares = _squared_errors(point) if point.ok else np.zeros(0)
+    return bool(squares.size * (squares**2).sum() > 5 * squares.sum() ** 2)
 
 
 def _snap(likelihood: Likelihood, point: Point, local: Uncertainty) -> Point:
