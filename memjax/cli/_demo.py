@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +25,7 @@ from memjax.systems._prior import Gaussian
 from memjax.systems._sensor import Sensor
 from memjax.systems._simulate import simulate
 
-_BALL = {"gravity": 9.81, "restitution": 0.85, "drag": 0.2, "diffusion": 0.2, "floor": 0.0}
+_BALL: dict[str, Any] = {"gravity": 9.81, "restitution": 0.85, "drag": 0.2, "diffusion": 0.2, "floor": 0.0}
 _NOISE = 0.02
 _TIMES = np.arange(181) / 60
 

@@ -10,7 +10,7 @@ import numpy as np
 from memjax.cli._estimates import estimate, figure, table
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._problem import Problem, label, prepare, values
-from memjax.cli._systems import NOISE, parameters, resolve, vertical
+from memjax.cli._systems import NOISE, file_sign, parameters, resolve, vertical
 from memjax.cli._text import as_flags, as_json, columns, counted, lines, tell
 from memjax.io._model import model_bytes
 from memjax.io._writing import write_files
@@ -24,10 +24,11 @@ _EXTRAS = ("system.quadratic_drag", "system.impact_noise")
 
 
 class Row(NamedTuple):
-    """One learned number, along the files' axis. `key` is its name in the `Fit`."""
+    """One learned number, along the files' axis. The `Fit` has it as `key`, and `sign` times as large."""
 
     name: str
     value: float
+    sign: float
     stderr: float
     key: str
 
@@ -39,6 +40,8 @@ def fit_command(args: argparse.Namespace) -> str:
     free = free_names(problem, args.fix, args.free)
     for note in problem.assumptions:
         tell(note)
+    if not args.quiet:
+        tell("Fitting. A first run compiles, which takes a while.")
     result, problem = learn(problem, free, args.max_steps, progress=False if args.quiet else None)
     files = {}
     if args.output or args.figure:
@@ -104,15 +107,19 @@ def rows(problem: Problem, result: Fit) -> list[Row]:
     for j, (track, prior) in enumerate(zip(problem.tracks, problem.priors, strict=True)):
         suffix = f"[{j + 1}]" * (len(problem.tracks) > 1)
         for k, value in enumerate(problem.along_file(track, np.asarray(prior.mean))):
-            shown[f"{_START}[{j}, {k}]"] = (f"start{suffix}.{problem.names[k]}", float(value))
+            shown[f"{_START}[{j}, {k}]"] = (
+                f"start{suffix}.{problem.names[k]}",
+                float(value),
+                problem.signs[k],
+            )
     errors = np.concatenate([np.ravel(error) for error in result.stderr.values()])
     return [Row(*shown[key], float(error), key) for key, error in zip(result.names, errors, strict=True)]
 
 
-def _elements(problem: Problem) -> dict[str, tuple[str, float]]:
-    """Give the short name and the value of each number in the model, by its full name."""
+def _elements(problem: Problem) -> dict[str, tuple[str, float, float]]:
+    """Give the short name, the value and the axis's sign of each number in the model, by its full name."""
     return {
-        key: (label(key), float(value))
+        key: (label(key), float(value), file_sign(problem.model, path, problem.sign))
         for path, array in values(problem.model, problem.sign).items()
         for key, value in zip(labels(path, array.shape), array.ravel(), strict=True)
     }
@@ -121,6 +128,7 @@ def _elements(problem: Problem) -> dict[str, tuple[str, float]]:
 def summary(problem: Problem, result: Fit) -> dict[str, Any]:
     """Gather what `--json` prints."""
     learned, recording = rows(problem, result), problem.tracks[0].recording
+    signs = [row.sign for row in learned]
     doubts = [as_flags(doubt, ["max_steps"]) for doubt in result.warnings]
     for row in sorted(learned, key=lambda row: -len(row.key)):
         doubts = [doubt.replace(row.key, row.name) for doubt in doubts]
@@ -140,8 +148,10 @@ def summary(problem: Problem, result: Fit) -> dict[str, Any]:
     return {
         "system": type(problem.filter.system).__name__,
         "parameters": {row.name: {"value": row.value, "stderr": row.stderr} for row in learned},
-        "fixed": dict(pair for key, pair in _elements(problem).items() if key not in result.names),
-        "correlation": result.correlation,
+        "fixed": {
+            name: value for key, (name, value, _) in _elements(problem).items() if key not in result.names
+        },
+        "correlation": result.correlation * np.outer(signs, signs),
         "log_likelihood": result.log_likelihood,
         "converged": result.converged,
         "undetermined": [row.name for row in learned if row.key in result.undetermined],
@@ -175,7 +185,7 @@ def _describe(problem: Problem, result: Fit, report: dict[str, Any]) -> list[str
 def _unit(problem: Problem, name: str) -> str:
     """Give the unit of a ball's parameter, as far as the file names its own."""
     recording = problem.tracks[0].recording
-    if not problem.tracks[0].flight or len(recording.value_units) > 1:
+    if not problem.tracks[0].flight or len(recording.value_units) != 1:
         return ""
     length, time = recording.value_units[0] or "unit", recording.time_unit or "time"
     units = dict.fromkeys(("floor", "std", "height"), length) | {

@@ -100,14 +100,14 @@ def prepare(args: argparse.Namespace) -> Problem:
     system, saved = _systems.load_system(args)
     names, noted = _systems.state_names(system, args, saved), saved_notes(saved)
     reading = reader_options(args, noted.get("reading", {}))
-    tracks = [read_track(path, reading, args) for path in args.files]
+    filmed = _systems.vertical(system) is not None
+    tracks = [read_track(path, reading, args, filmed=filmed) for path in args.files]
     _check_units(tracks, noted)
     residual = _systems.readout(args, system, names, saved, tracks[0].ys.shape[1])
     measured = _systems.measured_states(residual)
     fixed = [text for text in getattr(args, "fix", []) if "=" in text]
     floor_given = any(text.partition("=")[0].strip().endswith("floor") for text in args.set + fixed)
-    timed = reading["time"] is not None or reading["rate"] is None
-    tracks, sign = _follow_balls(args, system, tracks, measured, saved, timed=timed, level=not floor_given)
+    tracks, sign = _follow_balls(args, system, tracks, measured, saved, level=not floor_given)
     signs = _systems.axis_signs(system, len(names), sign)
     assumptions = [f"{track.path}: " * (len(tracks) > 1) + note for track in tracks for note in track.notes]
 
@@ -123,6 +123,9 @@ def prepare(args: argparse.Namespace) -> Problem:
     model = _systems.assign(_systems.assign(model, args.set, "set", sign), fixed, "fix", sign)
     if saved is None:
         assumptions.append(f"The model starts from {describe_values(model, sign)}; --set overrides this.")
+
+    elif not floor_given:
+        assumptions += _floor_notes(tracks[0], model)
 
     priors = []
     for track in tracks:
@@ -156,7 +159,6 @@ def _follow_balls(
     measured: list[int],
     saved: SavedModel | None,
     *,
-    timed: bool,
     level: bool,
 ) -> tuple[list[Track], int]:
     """Find the free flight in each track, if the system is a ball, and the sign of their axis."""
@@ -172,7 +174,7 @@ def _follow_balls(
     if places is None or places[0] not in measured or args.raw or (saved and not saved_notes(saved)):
         return tracks, sign or 1
     channel = measured.index(places[0])
-    tracks = [follow_ball(track, channel, sign, args, timed=timed) for track in tracks]
+    tracks = [follow_ball(track, channel, sign, args) for track in tracks]
     signs = [track.flight.sign for track in tracks if track.flight]
     if len(set(signs)) > 1:
         raise ValueError(
@@ -180,6 +182,16 @@ def _follow_balls(
             f"{tracks[signs.index(-1)].path}. Fit them apart, or set --axis."
         )
     return level_floors(tracks, channel) if level else tracks, signs[0]
+
+
+def _floor_notes(track: Track, model: Model) -> list[str]:
+    """Point out a floor that is not where a saved model has it."""
+    flight = track.flight
+    if flight is None or not flight.bounces:
+        return []
+    kept, found = flight.sign * float(model.system.floor), flight.sign * flight.values["floor"]
+    note = f"The model's floor is {kept:.6g}, but the file's seems to be {found:.6g}; --set floor= moves it."
+    return [note] if abs(kept - found) > 4 * (flight.floor_error + flight.noise) else []
 
 
 def _filter(args: argparse.Namespace, model: Model, saved: SavedModel | None) -> MomentFilter:

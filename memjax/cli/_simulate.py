@@ -58,7 +58,7 @@ def simulate_command(args: argparse.Namespace) -> str:
     if not path.ok:
         raise ValueError("The path could not be followed: it blew up, jumped without end or left its modes.")
     ys, states, modes = (
-        np.reshape(path.ys, (len(ts), -1)),
+        np.asarray(path.ys).reshape(len(ts), -1),
         np.asarray(path.states) * signs,
         np.asarray(path.modes),
     )

@@ -29,14 +29,14 @@ def as_flags(message: str, options: Sequence[str]) -> str:
     return re.sub(f"`({'|'.join(options)})`", lambda match: "--" + match[1].replace("_", "-"), message)
 
 
-def some(items: Sequence[Any]) -> str:
+def some(items: np.ndarray) -> str:
     """List the first few items."""
     return ", ".join(map(str, items[:_LISTED])) + (", ..." if len(items) > _LISTED else "")
 
 
 def counted(count: int, noun: str) -> str:
     """Write a number with its noun."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -24,6 +24,7 @@ class Track:
         rows: The rows that are used.
         blank: Whether each row's sample is left out.
         shift: What is subtracted from each channel, to bring the floor to that of the first file.
+        timed: Whether the times come from a column, and not from counting rows.
         flight: What the arcs showed, for a ball.
     """
 
@@ -34,6 +35,7 @@ class Track:
     blank: np.ndarray
     shift: np.ndarray
     notes: tuple[str, ...]
+    timed: bool
     flight: Flight | None = None
 
     @property
@@ -60,10 +62,24 @@ def reader_options(args: argparse.Namespace, saved: dict[str, Any]) -> dict[str,
     return options | {"value": args.value or saved.get("value")}
 
 
-def read_track(path: Path, options: dict[str, Any], args: argparse.Namespace) -> Track:
+def _read(path: Path, options: dict[str, Any], *, filmed: bool) -> tuple[Recording, bool]:
+    """Read a file, and tell whether it has times. A film's rows are frames, which can stand in for them."""
+    try:
+        return read_recording(path, **options), options["time"] is not None or options["rate"] is None
+    except ValueError as error:
+        if not filmed or options["value"] is None or "which column holds the times" not in str(error):
+            raise
+    recording = read_recording(path, **options | {"rate": 1})
+    note = "No column is clearly the time, so each row counts as one frame; `time` or `rate` overrides this."
+    return dataclasses.replace(
+        recording, time_unit="frame", assumptions=(note, *recording.assumptions)
+    ), False
+
+
+def read_track(path: Path, options: dict[str, Any], args: argparse.Namespace, *, filmed: bool) -> Track:
     """Read a file, and keep the rows between `--from` and `--until`."""
     try:
-        recording = read_recording(path, **options)
+        recording, timed = _read(path, options, filmed=filmed)
     except ValueError as error:
         raise ValueError(as_flags(str(error), _READER_OPTIONS)) from None
     ts = recording.ts
@@ -85,17 +101,15 @@ def read_track(path: Path, options: dict[str, Any], args: argparse.Namespace) ->
     if inherited:
         notes.append(f"The file is read as the model's was, with {' '.join(inherited)}; flags override this.")
     shift = np.zeros(recording.ys.shape[1])
-    return Track(path, recording, ts, slice(first, last), np.zeros(len(ts), bool), shift, tuple(notes))
+    return Track(path, recording, ts, slice(first, last), np.zeros(len(ts), bool), shift, tuple(notes), timed)
 
 
-def follow_ball(
-    track: Track, channel: int, sign: int | None, args: argparse.Namespace, *, timed: bool
-) -> Track:
+def follow_ball(track: Track, channel: int, sign: int | None, args: argparse.Namespace) -> Track:
     """Narrow a track to the free flight that `channel` shows, and mend its faults."""
     ts, ys, lines = track.ts, track.ys[:, channel], track.recording.lines[track.rows]
     # A row that is there twice, time and all, is one sample.
     twice = (np.diff(ts, prepend=np.nan) == 0) & (np.diff(ys, prepend=np.nan) == 0)
-    find_lost = not timed if args.lost_frames is None else args.lost_frames
+    find_lost = not track.timed if args.lost_frames is None else args.lost_frames
     try:
         flight = find_flight(ts, np.where(twice, np.nan, ys), sign=sign, find_lost=find_lost)
     except ValueError as error:
@@ -110,8 +124,8 @@ def follow_ball(
     last = flight.rows.stop if args.last is None else len(ts)
     if np.isfinite(ys[:first]).any():
         notes.append(
-            f"Free flight begins at time {ts[first]:.10g} (line {lines[first]}). Left out before it, with the "
-            f"ball held or not found: {counted(first, 'row')}; --from overrides this."
+            f"Free flight begins at time {ts[first]:.10g} (line {lines[first]}). Left out before it, "
+            f"with the ball held or not found: {counted(first, 'row')}; --from overrides this."
         )
     if np.isfinite(ys[last:]).any():
         notes.append(

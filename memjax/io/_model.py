@@ -149,7 +149,7 @@ def _read(data: dict[str, Any], system: Any, residual: Callable[..., Any] | None
         _read_system(data["system"], system),
         None if data["sensor"] is None else read_sensor(data["sensor"], len(prior.mean), residual),
         box=None if options["box"] is None else tuple(numbers(options, "box", (2, len(prior.mean)))),
-        solver=solver and _SOLVERS[solver.pop("name")](**solver),
+        solver=None if solver is None else _SOLVERS[solver.pop("name")](**solver),
         **{name: options[name] for name in _OPTIONS},
     )
     if not isinstance(data["notes"], dict):
@@ -160,7 +160,7 @@ def _read(data: dict[str, Any], system: Any, residual: Callable[..., Any] | None
 def _read_system(data: dict[str, Any], system: Any) -> AbstractSystem:
     name, values = data["name"], {key: numbers(data["parameters"], key) for key in data["parameters"]}
     if system is None:
-        if not data["built_in"] or name not in BUILT_IN:
+        if data["built_in"] is not True or name not in BUILT_IN:
             raise ValueError(f"its system {name!r} is not built in, and code is never saved. Pass `system`.")
         system = BUILT_IN[name]
     given = (system if isinstance(system, type) else type(system)).__name__

@@ -44,7 +44,7 @@ def fly(balls: Balls, dt: np.ndarray, diffusion: np.ndarray | float) -> Balls:
     mean = balls.mean.copy()
     mean[:, HEIGHT] += v * dt + pull * twice
     mean[:, VELOCITY] += pull * once
-    height, velocity = np.zeros((2, *mean.shape))
+    height, velocity = np.zeros_like(mean), np.zeros_like(mean)
     height[:, HEIGHT] = 1
     height[:, VELOCITY:FLOOR] = np.transpose([once, -twice, -v * twice])
     velocity[:, VELOCITY:FLOOR] = np.transpose([1 - drag * once, -once, -v * once - pull * twice])
