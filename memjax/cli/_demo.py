@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from memjax import plot
 from memjax.cli._arguments import parse
+from memjax.cli._compiling import running_once
 from memjax.cli._estimates import estimate
 from memjax.cli._fit import free_names, learn, rows, summary
 from memjax.cli._outputs import check_outputs, figure_bytes
@@ -42,7 +43,8 @@ def demo(args: argparse.Namespace) -> str:
 
         sensor = Sensor(LinearResidual([[1, 0]], [0]), Noise.gaussian(_NOISE))
         prior = Gaussian([1.5, 0], np.diag([0.1, 0.2]) ** 2)
-        path = simulate(BouncingBall(**_BALL), sensor, prior, _TIMES, key=jax.random.key(args.seed))
+        with running_once(len(_TIMES)):
+            path = simulate(BouncingBall(**_BALL), sensor, prior, _TIMES, key=jax.random.key(args.seed))
         states, ys = np.asarray(path.states), np.asarray(path.ys)
         advance("compiling and learning")
         with tempfile.TemporaryDirectory() as folder:

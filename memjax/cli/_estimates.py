@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from memjax._status import Status
+from memjax.cli._compiling import running_once
 from memjax.cli._problem import Problem
 from memjax.cli._systems import measured_states
 from memjax.cli._tracks import Track
@@ -39,7 +40,8 @@ def estimate(problem: Problem, track: Track, prior: Prior, *, smooth: bool) -> E
     Raises:
         ValueError: If the result cannot be trusted.
     """
-    result: Any = (problem.filter.smooth if smooth else problem.filter.run)(prior, *problem.padded(track))
+    with running_once(len(track.ts)):
+        result: Any = (problem.filter.smooth if smooth else problem.filter.run)(prior, *problem.padded(track))
     filtered = result.filtered if smooth else result
 
     def used(array: Any) -> np.ndarray:

@@ -5,14 +5,12 @@ import os
 import sys
 import traceback
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from memjax.cli._arguments import parse
+from memjax.cli._compiling import configure
 from memjax.cli._demo import demo
 from memjax.cli._filter import filter_command
 from memjax.cli._fit import fit_command
@@ -34,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A user's system may print, and standard output is for the result alone.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _configure(args)
+            configure(cache=not args.no_cache)
             text = _COMMANDS[args.command](args)
         encoding = sys.stdout.encoding or "utf-8"
         sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -72,25 +70,3 @@ def _explain(error: BaseException, source: Path | None) -> str | None:
     if isinstance(error, MemoryError):
         return "out of memory. Use fewer samples."
     return text if isinstance(error, ValueError | TypeError | OSError) else None
-
-
-def _configure(args: Namespace) -> None:
-    jax.config.update("jax_enable_x64", True)
-    if args.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = _cache_folder()
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError) as error:
-            tell(f"Warning: compiled programs will not be kept: {error}")
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _cache_folder() -> Path:
-    given = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return (
-        Path(given or Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")) / "memjax"
-    )

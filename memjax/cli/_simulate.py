@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from memjax.cli import _systems
+from memjax.cli._compiling import running_once
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._problem import describe_values, saved_sign
 from memjax.cli._text import as_json, lines, tell
@@ -54,7 +55,8 @@ def simulate_command(args: argparse.Namespace) -> str:
     tell(f"The model has {describe_values(model, sign)}; --set overrides this.")
     tell(f"The state ({', '.join(names)}) starts near {start}; --start overrides this.")
 
-    path = simulate(model.system, model.sensor, prior, ts, key=jax.random.key(args.seed))
+    with running_once(len(ts)):
+        path = simulate(model.system, model.sensor, prior, ts, key=jax.random.key(args.seed))
     if not path.ok:
         raise ValueError("The path could not be followed: it blew up, jumped without end or left its modes.")
     ys, states, modes = (
