@@ -18,7 +18,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "memjax_region": "program",
 }
-_IDENTITIES = {"stop_gradient", "copy"}
+_IDENTITIES = {"stop_gradient", "copy", "nonbatchable"}
 
 
 class Operation(NamedTuple):
@@ -31,7 +31,10 @@ class Operation(NamedTuple):
 
 
 class Program:
-    """A jaxpr with its calls inlined, nothing computed twice and nothing unused. It is not to be differentiated."""
+    """A jaxpr for the CPU, with its calls inlined, nothing computed twice and nothing unused.
+
+    It is not to be differentiated.
+    """
 
     def __init__(self, closed: ClosedJaxpr) -> None:
         self.avals: list[Any] = []
@@ -49,6 +52,8 @@ class Program:
 
     def _new(self, aval: Any) -> int:
         self.avals.append(aval)
+        if aval.size == 0:
+            self.constants[len(self.avals) - 1] = np.zeros(aval.shape, aval.dtype)
         return len(self.avals) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
@@ -71,6 +76,11 @@ class Program:
             primitive, params, inputs = equation.primitive, equation.params, tuple(map(read, equation.invars))
             if primitive.name in _IDENTITIES:
                 outputs = inputs
+            elif primitive.name == "platform_index":
+                place = next(k for k, names in enumerate(params["platforms"]) if names is None or "cpu" in names)
+                outputs = [self._constant(np.int32(place), equation.outvars[0].aval)]
+            elif primitive.name == "cond" and inputs[0] in self.constants:
+                outputs = self._inline(params["branches"][int(self.constants[inputs[0]])], inputs[1:])
             elif primitive.name in _CALLS:
                 outputs = self._inline(params[_CALLS[primitive.name]], inputs)
             elif primitive.name == "loop_tangent":

@@ -1,0 +1,95 @@
+"""What each primitive costs on XLA's CPU backend, and small sums and products written out for it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from memjax.filtering._program import Operation
+
+CONTROL = {"scan", "while", "cond"}
+
+# Sums of up to this many terms are written out.
+_WRITTEN_OUT = 4
+# XLA may hand a sum over this many elements to a library, which a kernel cannot call.
+_LARGE = 4096
+
+_SUMS = {"dot_general", "reduce_sum"}
+_REDUCTIONS = {*_SUMS, "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or", "argmax", "argmin"}
+# XLA never copies these into several loops.
+_EXPENSIVE = {"div", "sqrt", "rsqrt", "exp", "exp2", "log", "log1p", "expm1", "pow", "gather", "tanh", "atan2",
+              "logistic", "erf", "dynamic_update_slice", *_REDUCTIONS}  # fmt: skip
+_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "unstack", "convert_element_type"}
+_CHEAP = {
+    "add", "add_any", "sub", "mul", "neg", "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem",
+    "integer_pow", "square", "sin", "cos", "tan", "is_finite", "and", "or", "not", "xor", "eq", "ne", "lt", "le",
+    "gt", "ge", "select_n", "iota", "concatenate", "stack", "tile", "pad", "rev", "dynamic_slice", "unvmap_any",
+    "unvmap_max",
+}  # fmt: skip
+
+
+def _terms(operation: Operation, inputs: Sequence[Any]) -> tuple[int, int]:
+    """Count the terms of one sum of a reduction, and of all its sums."""
+    if operation.primitive.name != "dot_general":
+        return math.prod(inputs[0].shape[k] for k in operation.params["axes"]), inputs[0].size
+    (contracted, _), (batch, _) = operation.params["dimension_numbers"]
+    terms, batches = (math.prod(inputs[0].shape[k] for k in axes) for axes in (contracted, batch))
+    return terms, inputs[0].size * inputs[1].size // max(terms * batches, 1)
+
+
+def is_plain(operation: Operation, inputs: Sequence[Any]) -> bool:
+    """Tell whether the emitter of kernels is known to take an operation. It has no library calls or scatter."""
+    name = operation.primitive.name
+    if name not in _REDUCTIONS:
+        return name in _EXPENSIVE or name in _MOVES or name in _CHEAP
+    terms, total = _terms(operation, inputs)
+    alike = all(x.dtype == operation.params.get("preferred_element_type", x.dtype) for x in inputs)
+    return alike and (total < _LARGE or (name in _SUMS and terms <= _WRITTEN_OUT))
+
+
+def cost(operation: Operation, inputs: Sequence[Any]) -> int | None:
+    """Count the arithmetic for one element of a plain operation, or give `None` if XLA would not repeat it."""
+    name = operation.primitive.name
+    if name in _SUMS and (terms := _terms(operation, inputs)[0]) <= _WRITTEN_OUT:
+        return max(len(inputs) * terms - 1, 0)
+    return None if name in _EXPENSIVE else int(name in _CHEAP)
+
+
+def apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Apply an operation. Small products become elementwise, which XLA can fuse, in place of library calls."""
+    primitive, params = operation.primitive, operation.params
+    if primitive.name in _SUMS and is_plain(operation, inputs := [jnp.asarray(x) for x in inputs]):
+        if primitive.name == "reduce_sum":
+            return [_sum(inputs[0], params["axes"])]
+        return [_sum(*_products(*inputs, params["dimension_numbers"]))]
+    results = primitive.bind(*inputs, **params)
+    return results if primitive.multiple_results else [results]
+
+
+def _products(left: Any, right: Any, numbers: Any) -> tuple[Any, tuple[int, ...]]:
+    """Multiply the factors of a `dot_general`. The contracted axes come first, then those of its result."""
+    orders = [[*contracted, *batch] for contracted, batch in zip(*numbers, strict=True)]
+    shared = len(orders[0])
+    for order, factor in zip(orders, (left, right), strict=True):
+        order += [k for k in range(factor.ndim) if k not in order]
+    shape = [*(left.shape[k] for k in orders[0]), *(right.shape[k] for k in orders[1][shared:])]
+    places = [*range(shared), *range(left.ndim, len(shape))]
+    left = lax.broadcast_in_dim(lax.transpose(left, orders[0]), shape, range(left.ndim))
+    right = lax.broadcast_in_dim(lax.transpose(right, orders[1]), shape, places)
+    return lax.mul(left, right), tuple(range(len(numbers[0][0])))
+
+
+def _sum(x: Any, axes: Sequence[int]) -> Any:
+    lengths = [x.shape[k] for k in axes]
+    if not 0 < math.prod(lengths) <= _WRITTEN_OUT:
+        return lax.reduce_sum(x, axes)
+    terms = []
+    for index in itertools.product(*map(range, lengths)):
+        at = dict(zip(axes, index, strict=True))
+        ends = [at[k] + 1 if k in at else length for k, length in enumerate(x.shape)]
+        terms.append(x if math.prod(lengths) == 1 else lax.slice(x, [at.get(k, 0) for k in range(x.ndim)], ends))
+    return lax.squeeze(functools.reduce(lax.add, terms), axes)
