@@ -23,6 +23,8 @@ _TRIALS = 8
 _ARMIJO, _CURVATURE = 1e-4, 0.9
 # The longest step of a bounded parameter, in its chart: a factor of about 4, or half of a closed interval.
 _LONGEST = 0.6
+# The whitening is out of date once the slope of a parameter's chart has grown by this factor.
+_STRETCH = 30
 # Steps after which a given optimiser is taken to have stalled, if none of them brought a gain.
 _PATIENCE = 50
 
@@ -90,15 +92,14 @@ def climb(
     chosen, or when its memory has misled it, it starts afresh.
     """
     while True:
-        rows = _SKETCH_ROWS
         if information is None:
-            information = likelihood.sketch(point.vector, rows)
+            known = likelihood.sketch(point.vector, _SKETCH_ROWS)
             # A few gradients give the scales well and the correlations poorly.
-            shrinkage = 1 / (1 + max(rows, len(likelihood.table)) / likelihood.table.shape[1])
+            shrinkage = 1 / (1 + max(_SKETCH_ROWS, len(likelihood.table)) / likelihood.table.shape[1])
         else:
-            shrinkage = 1e-6
-        information = (1 - shrinkage) * information + shrinkage * np.diag(np.diag(information))
-        before, (point, settled) = point, _round(likelihood, point, budget, tolerance, information)
+            known, shrinkage = information, 1e-6
+        known = (1 - shrinkage) * known + shrinkage * np.diag(np.diag(known))
+        before, (point, settled) = point, _round(likelihood, point, budget, tolerance, known)
         if settled or point.value - before.value < 10 * tolerance:
             return point
         information = None
@@ -122,7 +123,7 @@ def _round(
     def along(z: np.ndarray, direction: np.ndarray) -> Callable[[float], tuple[Point, float]]:
         def probe(length: float) -> tuple[Point, float]:
             trial = likelihood(chart(chart.origin + basis @ (z + length * direction))[0])
-            return trial, gradient(trial, z + length * direction) @ direction
+            return trial, float(gradient(trial, z + length * direction) @ direction)
 
         return probe
 
@@ -141,11 +142,8 @@ def _round(
         longest = _LONGEST / np.abs(basis @ direction)[chart.bounded].max(initial=1e-12)
         length, better, curved = _line_search(along(z, direction), point, rise, longest, tolerance)
         z, gain, point, first = z + length * direction, better.value - point.value, better, False
-        ratio = (
-            chart(chart.origin + basis @ z)[1][chart.bounded & (slope != 0)]
-            / slope[chart.bounded & (slope != 0)]
-        )
-        if not curved or np.any(np.abs(ratio) > 30):
+        stretched = np.abs(chart(chart.origin + basis @ z)[1]) > _STRETCH * np.abs(slope)
+        if not curved or np.any(stretched & (slope != 0)):
             return point, False
     return point, True
 
@@ -208,9 +206,8 @@ def follow(
                 seen.clear()
                 seen[z.tobytes()] = likelihood(x)
         trial = seen[z.tobytes()]
-        return trial, *(
-            as_float(-v / likelihood.samples) for v in (trial.value, trial.gradient * slope * unit)
-        )
+        mean = -1 / likelihood.samples
+        return trial, as_float(mean * trial.value), as_float(mean * trial.gradient * slope * unit)
 
     @jax.custom_jvp
     def loss(z: Any) -> Any:

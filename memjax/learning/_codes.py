@@ -22,7 +22,7 @@ class Code(NamedTuple):
         """Differentiate `decode`. The last two axes are the array's elements and the vector's."""
         step = 1e-100
         shifted = vector[..., None, :] + 1j * step * np.eye(vector.shape[-1])
-        return np.swapaxes(self.decode(shifted).imag, -1, -2) / step
+        return np.swapaxes(np.imag(self.decode(shifted)), -1, -2) / step
 
 
 def plain(lower: np.ndarray, upper: np.ndarray) -> Code:

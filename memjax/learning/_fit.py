@@ -96,7 +96,7 @@ def fit(
     small = on_cpu and data.series.inputs.span.size <= _QUICK_ROWS
     where = where._replace(quick_compile=small if quick_compile is None else bool(quick_compile))
 
-    scales = [block.index.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]
+    scales = [block.places.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]
     if scales and noise is not None:
         raise ValueError("The sensor's noise is in `free`, but `noise` replaces it; drop one of the two.")
     budget = Budget(int(max_steps))

@@ -30,14 +30,14 @@ class Block(NamedTuple):
     elements: np.ndarray
     """The flat positions in the leaf."""
     code: Code
-    index: np.ndarray
-    """Its places in the vector: one row, or with `own` a row for each recording."""
+    places: np.ndarray
+    """Where it is in the vector: one row, or with `own` a row for each recording."""
     own: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of its value."""
-        return (len(self.index),) * self.own + self.elements.shape
+        return (len(self.places),) * self.own + self.elements.shape
 
 
 class Free:
@@ -77,11 +77,11 @@ class Free:
                 f"`free` names {size} numbers; use from 1 to {MAX_PARAMETERS}. For more, pass the gradient "
                 "of `flt.run(...).log_likelihood` to an optimiser yourself."
             )
-        self.lower = np.concatenate([np.tile(b.code.lower, len(b.index)) for b in self.blocks])
-        self.upper = np.concatenate([np.tile(b.code.upper, len(b.index)) for b in self.blocks])
+        self.lower = np.concatenate([np.tile(b.code.lower, len(b.places)) for b in self.blocks])
+        self.upper = np.concatenate([np.tile(b.code.upper, len(b.places)) for b in self.blocks])
         self.start = np.clip(np.concatenate(starts), self.lower, self.upper)
         self.table = np.hstack(
-            [np.broadcast_to(b.index, (self._count, b.index.shape[1])) for b in self.blocks]
+            [np.broadcast_to(b.places, (self._count, b.places.shape[1])) for b in self.blocks]
         )
 
     def _rows(self, leaf: Leaf) -> np.ndarray:
@@ -93,7 +93,7 @@ class Free:
         for block in self.blocks:
             old = values[block.leaf.position]
             new = np.array(old).reshape(-1, math.prod(block.leaf.shape))
-            new[:, block.elements.ravel()] = block.code.decode(vector[block.index])
+            new[:, block.elements.ravel()] = block.code.decode(vector[block.places])
             values[block.leaf.position] = new.reshape(old.shape)
         return self._structure.unflatten(values)
 
@@ -103,7 +103,7 @@ class Free:
         for block in self.blocks:
             gradient = gradients[block.leaf.position][:, block.elements.ravel()]
             if block.code.decode is not np.asarray:
-                gradient = (gradient[:, None] @ block.code.jacobian(vector[block.index]))[:, 0]
+                gradient = (gradient[:, None] @ block.code.jacobian(vector[block.places]))[:, 0]
             columns.append(gradient)
         return np.hstack(columns)
 
@@ -115,7 +115,7 @@ class Free:
         """Compute the elements that `labels` names, and their Jacobian in the vector."""
         values, rows = [], []
         for block in self.blocks:
-            for index in block.index:
+            for index in block.places:
                 values.append(block.code.decode(vector[index]))
                 rows.append(np.zeros((block.elements.size, len(vector))))
                 rows[-1][:, index] = block.code.jacobian(vector[index])

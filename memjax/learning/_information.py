@@ -52,8 +52,10 @@ def uncertainty(likelihood: Likelihood, point: Point) -> Uncertainty:
     joint = joint & ~undetermined
     values, vectors, unit = _spectrum(information, joint)
     # Differences cannot tell a weak direction from a flat one. The samples' scores can.
-    strengths, directions = np.linalg.eigh(sketch[np.ix_(joint, joint)] * np.outer(unit, unit))
-    null = directions[:, strengths <= _FLAT * strengths.max(initial=0)]
+    strengths, directions, own_unit = _spectrum(sketch, joint)
+    # A deviation of zero has no scores at all, yet its curvature determines it.
+    dependent = (strengths <= _FLAT) & (np.diag(sketch)[joint] * own_unit**2 @ directions**2 > 0.5)
+    null = np.linalg.qr(directions[:, dependent] * (own_unit / unit)[:, None])[0]
     undetermined[joint] |= (null**2).sum(1) > _INVOLVED
     across = np.eye(len(null)) - null @ null.T
     values, vectors = np.linalg.eigh(across @ (vectors * values) @ vectors.T @ across)

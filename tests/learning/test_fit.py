@@ -1,0 +1,217 @@
+"""`fit` against the exact likelihood of a linear system. Nearly all tests share one compiled program."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+
+import memjax as mj
+from memjax.filtering._batch import _quick_chunk
+from tests.learning.relaxing import TS, draw, kalman, make_filter, make_prior
+
+FREE = ["rate", "level", "diffusion", "std"]
+YS = draw(6)
+
+
+def exact(log_likelihood, start):
+    """Maximise with SciPy, and invert second differences of the value."""
+    options = dict(xatol=1e-7, fatol=1e-10, maxiter=10_000, maxfev=10_000, adaptive=True)
+    best = optimize.minimize(lambda x: -log_likelihood(x), start, method="Nelder-Mead", options=options).x
+    steps = 1e-4 * np.eye(len(best))
+
+    def second(a, b):
+        return sum(s * t * log_likelihood(best + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-8
+
+    return best, np.linalg.inv([[-second(a, b) for a in steps] for b in steps])
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return exact(lambda x: kalman(TS, YS, **dict(zip(FREE, x, strict=True)))[0].sum(), [1, 1, 0.5, 0.1])
+
+
+def flat(named):
+    return np.concatenate([np.ravel(value) for value in named.values()])
+
+
+def assert_matches(fit, best, covariance, units=1.0):
+    stderr = np.sqrt(np.diag(covariance))
+    assert fit.converged
+    # The search stops within a fifth of a standard error, and its differences span half of one.
+    assert np.all(np.abs(flat(fit.values) / units - best) < 0.2 * stderr)
+    np.testing.assert_allclose(flat(fit.stderr) / units, stderr, rtol=0.06)
+    np.testing.assert_allclose(fit.correlation, covariance / np.outer(stderr, stderr), atol=0.05)
+
+
+def test_estimates_and_errors_are_those_of_the_exact_likelihood(reference):
+    fit = mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free=FREE)
+    assert_matches(fit, *reference)
+    assert fit.names == tuple(FREE)
+    assert fit.warnings == fit.undetermined == fit.at_bound == ()
+    assert fit.log_likelihood == pytest.approx(kalman(TS, YS, **fit.values)[0].sum(), abs=0.01)
+    assert fit.filter.system.target.level == fit.values["level"]
+    assert fit.filter.sensor.noise.std == fit.values["std"]
+    assert np.std(fit.innovations) == pytest.approx(1, abs=0.05)
+    assert str(fit).splitlines()[1].split() == [
+        "rate",
+        f"{fit.values['rate']:.2f}",
+        f"{fit.stderr['rate']:.2f}",
+    ]
+
+
+@pytest.mark.parametrize(
+    "start",
+    [(5, 5, 2.5, 0.5), (0.2, 0.2, 0.1, 0.02), (5, 0, 0, 0.02), (0, 0, 0, 1e-4), (0.2, 5, 0.1, 0.5)],
+)
+def test_poor_starts_and_starts_on_a_bound_reach_the_maximum(reference, start):
+    assert_matches(mj.fit(make_filter(*start), make_prior(), TS, YS, t0=0.0, free=FREE), *reference)
+
+
+@pytest.mark.parametrize(("length", "time"), [(1e-6, 1e3), (1e6, 1e-3)])
+def test_units_do_not_matter(reference, length, time):
+    flt, prior = make_filter(3 / time, 0, 0, 0.3 * length), make_prior(3 * length, 0.04 * length**2)
+    fit = mj.fit(flt, prior, TS * time, YS * length, t0=0.0, free=FREE)
+    assert_matches(fit, *reference, units=np.array([1 / time, length, length / time**0.5, length]))
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "line search"])
+def test_any_optax_optimiser_can_be_passed(reference, optimizer):
+    flt = make_filter(2, 0.5, 1, 0.2)
+    assert_matches(mj.fit(flt, make_prior(), TS, YS, t0=0.0, free=FREE, optimizer=optimizer), *reference)
+
+
+def test_other_values_data_lengths_and_free_names_compile_nothing():
+    mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free="rate")
+    programs = _quick_chunk._cache_size()
+    mj.fit(make_filter(2), make_prior(2.5), TS[:23], YS[0, :23], free=["rate", "prior.mean"])
+    assert _quick_chunk._cache_size() == programs > 0
+
+
+def test_recordings_of_different_lengths_each_have_their_own_start():
+    lengths, origins = [30, 17, 24], 1.7e9 + np.array([0.0, 50.0, 99.0])
+    ys = [y[:n] for y, n in zip(draw(3, mean=np.array([3, -2, 5])), lengths, strict=True)]
+    ts = [origin + TS[:n] for origin, n in zip(origins, lengths, strict=True)]
+    fit = mj.fit(make_filter(), [make_prior(0.0)] * 3, ts, ys, t0=origins, free=["rate", "prior.mean[0]"])
+
+    def log_likelihood(x):
+        return sum(kalman(TS[: len(y)], y, rate=x[0], mean=m)[0] for y, m in zip(ys, x[1:], strict=True))
+
+    assert_matches(fit, *exact(log_likelihood, [1, 3, -2, 5]))
+    assert [prior.mean[0] for prior in fit.prior] == list(fit.values["prior.mean[0]"])
+    assert [len(row) for row in fit.innovations] == [len(row) for row in fit.outliers] == lengths
+
+
+def test_a_shared_prior_is_learned():
+    ys = draw(20, variance=0.5)
+    fit = mj.fit(make_filter(), make_prior(0, 5), TS, ys, t0=0.0, free=["prior.mean", "prior.cov"])
+    best, covariance = exact(lambda x: kalman(TS, ys, mean=x[0], variance=x[1])[0].sum(), [3, 0.5])
+    assert_matches(fit, best, covariance)
+    assert fit.names == ("prior.mean[0]", "prior.cov[0, 0]")
+    np.testing.assert_array_equal(fit.prior.cov, fit.values["prior.cov"])
+
+
+def test_a_bound_holds_and_is_reported():
+    with pytest.warns(mj.FitWarning, match="bound of rate"):
+        fit = mj.fit(
+            make_filter(0.3),
+            make_prior(),
+            TS,
+            YS,
+            t0=0.0,
+            free=["rate", "level"],
+            bounds={"rate": (None, 0.4)},
+        )
+    best, _ = exact(lambda x: kalman(TS, YS, rate=0.4, level=x[0])[0].sum(), [1])
+    assert fit.converged and fit.at_bound == ("rate",) and fit.values["rate"] == 0.4
+    assert fit.values["level"] == pytest.approx(best[0], abs=0.2 * fit.stderr["level"])
+
+
+def test_a_diffusion_that_is_not_there_ends_at_zero():
+    # Noise a little below the sensor's leaves no variance for a diffusion to explain.
+    ys = draw(6, seed=1, diffusion=0, std=0.095)
+    assert kalman(TS, ys, diffusion=0)[0].sum() > kalman(TS, ys, diffusion=0.005)[0].sum()
+    with pytest.warns(mj.FitWarning, match="bound of diffusion"):
+        fit = mj.fit(make_filter(), make_prior(), TS, ys, t0=0.0, free="diffusion")
+    assert fit.converged and fit.values["diffusion"] < 0.1 * fit.stderr["diffusion"] < 0.01
+
+
+def test_undetermined_parameters_are_named_and_leave_the_others_errors_right(reference):
+    # Only the product of `level` and `gain` matters. The shift keeps it away from its saddle at zero.
+    flt, prior = make_filter(level=6), make_prior(8)
+    with pytest.warns(mj.FitWarning, match="cannot determine level, gain, unused"):
+        fit = mj.fit(flt, prior, TS, YS + 5, t0=0.0, free=[*FREE, "gain", "unused"])
+    assert fit.converged and fit.undetermined == ("level", "gain", "unused")
+    assert all(fit.stderr[name] == np.inf for name in fit.undetermined)
+    assert fit.stderr["rate"] == pytest.approx(reference[1][0, 0] ** 0.5, rel=0.06)
+    assert np.isfinite(fit.correlation).all()
+
+
+def test_running_out_of_steps_is_reported():
+    with pytest.warns(mj.FitWarning) as caught:
+        fit = mj.fit(make_filter(5, 5, 2.5, 0.5), make_prior(), TS, YS, t0=0.0, free=FREE, max_steps=1)
+    assert not fit.converged and fit.steps == 1 and "did not converge in 1 steps" in fit.warnings[0]
+    assert tuple(str(warning.message) for warning in caught) == fit.warnings
+
+
+def test_glitches_are_listed_and_do_not_bias_the_fit(reference):
+    ys = YS.copy()
+    ys[1, 7], ys[4, 20] = 60, -25
+    with pytest.warns(mj.FitWarning, match="2 of 180 samples"):
+        fit = mj.fit(make_filter(3, 0, 0.1, 0.3), make_prior(), TS, ys, t0=0.0, free=FREE)
+    assert np.argwhere(fit.outliers).tolist() == [[1, 7], [4, 20]]
+    assert np.all(np.abs(flat(fit.values) - reference[0]) < flat(fit.stderr))
+
+
+def test_a_wrong_model_draws_a_warning():
+    with pytest.warns(mj.FitWarning, match="does not fit") as caught:
+        mj.fit(make_filter(diffusion=0.05), make_prior(), TS, YS, t0=0.0, free="level")
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "times the size" in text and "correlated" in text
+
+
+def test_progress_is_shown_only_on_request(capsys):
+    mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free="rate")
+    assert capsys.readouterr() == ("", "")
+    mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free="rate", progress=True)
+    assert "evaluations" in capsys.readouterr().err
+
+
+def test_controls_and_changing_noise_in_float32():
+    us, stds = np.sin(3 * TS), np.linspace(0.1, 0.2, len(TS))
+    ys = YS + 0.3 * np.sin(3 * TS - 1.2)
+
+    def log_likelihood(x):
+        return kalman(TS, ys, us=us, std=stds, rate=x[0], level=x[1], diffusion=x[2])[0].sum()
+
+    with jax.enable_x64(False):
+        noise = jax.vmap(mj.Noise.gaussian)(stds)
+        flt = make_filter(3, 0, 0)
+        fit = mj.fit(flt, make_prior(), 1.7e9 + TS, ys, t0=1.7e9, us=us, noise=noise, free=FREE[:3])
+    assert fit.filter.system.rate.dtype == np.float32
+    assert_matches(fit, *exact(log_likelihood, [1, 1, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        (dict(free=["rat"]), ValueError, "Did you mean 'rate'.*system.target.level, "),
+        (dict(free=["mean"]), ValueError, "ambiguous.*prior.mean"),
+        (dict(free=[]), ValueError, "list of the names"),
+        (dict(free=[3]), TypeError, "use names"),
+        (dict(free=["prior.mean[1]"]), ValueError, "out of range"),
+        (dict(free=["rate", "system.rate"]), ValueError, "overlap"),
+        (dict(bounds={"level": (0, 1)}), ValueError, "not in `free`"),
+        (dict(bounds={"rate": (2, 3)}), ValueError, "outside its bounds"),
+        (dict(bounds={"rate": (-2, -1)}), ValueError, "no room"),
+        (dict(bounds={"rate": 2}), ValueError, r"\(lower, upper\)"),
+        (dict(bounds=(0, 1)), TypeError, "dict"),
+        (dict(optimizer=optax.adam), TypeError, "optax optimiser"),
+        (dict(max_steps=-1), ValueError, "max_steps"),
+        (dict(ys=np.nan * YS), ValueError, "Every sample"),
+        (dict(ts=[TS] * 5 + [TS[::-1]]), ValueError, "Recording 5: Times go backwards"),
+    ],
+)
+def test_bad_input_is_refused(changes, error, message):
+    with pytest.raises(error, match=message):
+        mj.fit(make_filter(), make_prior(), **dict(ts=TS, ys=YS, t0=0.0, free=["rate"]) | changes)

@@ -1,0 +1,127 @@
+"""The parts of `fit` that need no filter: names, constraints, the search on closed forms, and diagnostics."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pytest
+
+import memjax as mj
+from memjax.learning._ascent import Budget
+from memjax.learning._diagnostics import misfits
+from memjax.learning._free import Free
+from memjax.learning._likelihood import Likelihood, Point, padded_length
+from memjax.learning._names import Model
+from memjax.learning._search import Search
+
+
+class Layers(eqx.Module):
+    weights: list
+    named: dict
+
+
+def parameters(free, bounds=None):
+    cov = [[2, 0.5, 0], [0.5, 1, -0.2], [0, -0.2, 3]]
+    prior = mj.Gaussian([0, 1, 2], cov, mode_probabilities=[0.2, 0.5, 0.3])
+    sensor = mj.Sensor(lambda y, x: y - x[:2], mj.Noise.gaussian([1, 2], correlation=[[1, 0.3], [0.3, 1]]))
+    system = Layers([np.ones((2, 2)), np.zeros(3)], {"bias": np.array(0.5)})
+    return Free(Model(system, sensor, jax.tree.map(lambda leaf: leaf[None], prior)), False, free, bounds)
+
+
+def test_names_reach_into_lists_dicts_and_arrays():
+    free = parameters(["weights[0][1]", "system.weights.1[-1]", "bias", "prior.cov[2, 2]"], {"bias": (0, 1)})
+    model = free.model(np.array([5, 6, 7, 0.8, 9]))
+    assert model.system.weights[0].tolist() == [[1, 1], [5, 6]]
+    assert model.system.weights[1].tolist() == [0, 0, 7]
+    assert model.system.named["bias"] == 0.8 and model.prior.cov[0, 2, 2] == 9
+    assert free.lower.tolist() == [-np.inf] * 3 + [0, 0]
+
+
+def test_every_vector_gives_a_valid_covariance_correlation_and_probabilities():
+    free = parameters(["cov", "mode_probabilities", "correlation"])
+    start = free.model(free.start)
+    np.testing.assert_allclose(start.prior.cov[0, 1], [0.5, 1, -0.2])
+    np.testing.assert_allclose(start.prior.mode_probabilities[0], [0.2, 0.5, 0.3])
+    np.testing.assert_allclose(start.sensor.noise.shape.correlation[0], [1, 0.3])
+    rng, size = np.random.default_rng(0), len(free.start)
+    for vector in rng.uniform(np.maximum(free.lower, -3), np.minimum(free.upper, 3), (5, size)):
+        model = free.model(vector)
+        assert jax.tree.map(lambda leaf: leaf[0], model.prior).ok and model.sensor.noise.ok
+        steps = [free.elements(vector + e)[0] - free.elements(vector - e)[0] for e in 1e-6 * np.eye(size)]
+        np.testing.assert_allclose(free.elements(vector)[1], np.transpose(steps) / 2e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["cov[0, 1]", "mode_probabilities[0]", "correlation[0]"])
+def test_constrained_elements_cannot_be_free_alone(name):
+    with pytest.raises(ValueError, match="constrain each other"):
+        parameters([name])
+
+
+def test_padding_adds_at_most_a_half():
+    assert [padded_length(n) for n in (1, 32, 33, 48, 49, 90, 97, 300)] == [32, 32, 48, 48, 64, 96, 128, 384]
+
+
+def search(terms, start, optimizer=None, works=lambda x: True):
+    """Maximise the sum of `terms(x)`, which returns the samples' values and their gradients."""
+
+    def evaluate(x, weights):
+        values, gradients = terms(x)
+        scores = weights @ gradients * works(x)
+        value = values.sum() if works(x) else -np.inf
+        return Point(x, value, scores[0], scores, np.zeros(weights.shape, int), np.zeros(weights.shape))
+
+    size, count = len(start), len(terms(start)[0])
+    unbounded = np.full(size, np.inf)
+    likelihood = Likelihood(evaluate, -unbounded, unbounded, np.arange(size)[None], (1, count), count)
+    return Search(likelihood, lambda _: likelihood, np.array([], int), optimizer, Budget(500)).run(
+        likelihood(start)
+    )
+
+
+def regression(design, ys):
+    return lambda x: (-((ys - design @ x) ** 2) / 2, (ys - design @ x)[:, None] * design)
+
+
+def test_strongly_correlated_parameters_are_still_determined():
+    design = np.vander(np.linspace(10, 12, 200), 3)
+    ys = design @ [1, -2, 3] + np.random.default_rng(0).normal(size=200)
+    found = search(regression(design, ys), np.zeros(3))
+    error = design @ (found.point.vector - np.linalg.lstsq(design, ys)[0])
+    assert found.converged and error @ error < 0.04 and not found.uncertainty.undetermined.any()
+    np.testing.assert_allclose(found.uncertainty.covariance, np.linalg.inv(design.T @ design), rtol=1e-4)
+
+
+def test_kinks_are_averaged_over():
+    """Laplace's likelihood has no curvature between its kinks, and an information of one for each sample."""
+    ys = np.random.default_rng(0).laplace(size=4001)
+    found = search(lambda x: (-np.abs(ys - x), np.sign(ys - x)[:, None]), np.array([3.0]))
+    assert found.converged and found.point.vector[0] == pytest.approx(np.median(ys), abs=0.005)
+    assert found.uncertainty.covariance[0, 0] ** 0.5 == pytest.approx(len(ys) ** -0.5, rel=0.2)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.5)], ids=["default", "sgd"])
+def test_a_failed_run_never_wins(optimizer):
+    ys = 3 + np.random.default_rng(0).normal(size=100)
+    found = search(regression(np.ones((100, 1)), ys), np.zeros(1), optimizer, works=lambda x: x[0] < 2)
+    assert found.point.ok and 1.9 < found.point.vector[0] < 2 and not found.converged
+
+
+def test_no_working_point_gives_no_result():
+    assert search(regression(np.ones((9, 1)), np.ones(9)), np.zeros(1), works=lambda x: False) is None
+
+
+def diagnose(values):
+    return misfits(values[..., None], np.ones((*values.shape, 1), bool), np.zeros(values.shape, bool), 1e-20)
+
+
+def test_white_innovations_rarely_draw_a_warning_even_with_heavy_tails():
+    rng = np.random.default_rng(0)
+    for draws in rng.normal(size=(500, 2, 50)), rng.standard_t(6, (500, 2, 50)) / 1.5**0.5:
+        assert sum(bool(diagnose(values)) for values in draws) <= 5
+
+
+def test_wrong_size_and_memory_are_told_apart():
+    white = np.random.default_rng(0).normal(size=(2, 201))
+    (wide,), (narrow,) = diagnose(2 * white), diagnose(white / 2)
+    (smooth,) = diagnose((white[:, 1:] + white[:, :-1]) / 2**0.5)
+    assert "are 2 times" in wide and "are 0.5 times" in narrow and "at a lag of 1" in smooth
