@@ -25,11 +25,12 @@ from memjax.maxent._moments import affine, gaussian_moments
 _RIDGE = float(
     os.environ.get("RIDGE", 1e-3)
 )  # on the multipliers above degree 2, relative to their curvature under a Gaussian
-_BOX_RIDGE = float(os.environ.get("BRIDGE", 1e-5))
+_BOX_RIDGE = float(os.environ.get("BRIDGE", 1e-7))
 _CONFINED = float(
     os.environ.get("CONF", 5.5)
 )  # the radius, in deviations, past which the reference measure of a higher order dies away
-_MISMATCH = 0.02  # the most that the mass may differ from 1 on a second grid
+_FAR = float(os.environ.get("FAR", 4))
+_MISMATCH = float(os.environ.get("MIS", 0.1))  # the most that the mass may differ from 1 on a second grid
 _PRESSED = 0.01  # the mass in the outer twentieth of a box that sets `Status.BOX_EDGE`
 
 
@@ -122,13 +123,17 @@ class Closure(NamedTuple):
     walls: Wall
     layers: tuple[Scalar | None, ...]
     """For each wall that noise crosses, the distance over which the density falls to zero."""
+    radius: Scalar
+    """Where the reference measure dies away, in deviations, if the layout confines it."""
     multipliers: Float[Array, " moment"]
     log_normaliser: Scalar
 
     def features(self, y: Float[Array, "node state"]) -> Float[Array, "node moment"]:
         """Evaluate the monomials."""
-        z = y if self.layout.box is None else self.whitened.coordinates(self.grid.points(y))
-        return monomials(z, self.layout.order)
+        return monomials(self._whiten(y), self.layout.order)
+
+    def _whiten(self, y: Float[Array, "node state"]) -> Float[Array, "node state"]:
+        return y if self.layout.box is None else self.whitened.coordinates(self.grid.points(y))
 
     def distances(self, y: Float[Array, "node state"]) -> Float[Array, "node wall"]:
         """Measure how far points are inside each wall."""
@@ -141,7 +146,7 @@ class Closure(NamedTuple):
             if layer is not None:
                 total += jnp.log(-jnp.expm1(-self.distances(y)[:, k] / layer - 1e-9))
         if self.layout.confined:
-            total -= (jnp.sum(y * y, 1) / _CONFINED**2) ** 6
+            total -= jnp.minimum(jnp.sum(self._whiten(y) ** 2, 1) / self.radius**2, 30) ** 6
         return total
 
     def log_density(self, y: Float[Array, "node state"]) -> Float[Array, " node"]:
@@ -189,16 +194,19 @@ def close(
             jnp.sum(jnp.log(half)),
         )  # pyright: ignore
     plain = second_order_multipliers(mass, wall, order)[0]
-    closure = Closure(
-        layout, grid, log_volume, whitened, walls_in(grid, walls), tuple(layers), plain, 0 * log_volume
-    )
-
-    nodes, log_weights = polytope_rule(closure.walls, reach, layout.nodes)
-    features, log_weights = closure.features(nodes), log_weights + closure.log_reference(nodes)
     zero = jnp.zeros_like(mass.mean)
     standard = gaussian_moments(zero, eye, order)
     target = standard if mass.central is None else affine(mass.central, whitened.inverse, zero, order)
     target = jnp.where(exponents(len(zero), order).sum(1) > 2, target, standard)
+    radius = jnp.asarray(_CONFINED, zero.dtype)
+    if layout.box is not None:
+        # A box has room for a small cluster far away, which shows as a large `E|z|^4`.
+        powers = exponents(len(zero), order)
+        fourth = np.where((powers.sum(1) == 4) & (powers % 2 == 0).all(1), np.count_nonzero(powers, 1), 0)
+        radius = jnp.sqrt(radius**2 + _FAR * jnp.maximum(dot(target - standard, jnp.asarray(fourth, zero.dtype)), 0))
+    closure = Closure(layout, grid, log_volume, whitened, walls_in(grid, walls), tuple(layers), radius, plain, 0 * radius)
+    nodes, log_weights = polytope_rule(closure.walls, reach, layout.nodes)
+    features, log_weights = closure.features(nodes), log_weights + closure.log_reference(nodes)
 
     def normalised(multipliers: Array) -> tuple[Array, Array]:
         logits = log_weights - dot(features, multipliers)

@@ -42,7 +42,7 @@ def grid_density(layout: Layout, sheet: Sheet, walls: Sequence[Wall], scale: Vec
     """Fit a sheet's moments with no reference measure, so that the density is a plain max-entropy one."""
     layout = layout._replace(confined=False)
     fitted = close(layout, sheet, walls, [None] * len(walls))
-    _, grid, _, whitened, _, _, multipliers, log_normaliser = fitted.closure
+    _, grid, _, whitened, *_, multipliers, log_normaliser = fitted.closure
     shift = whitened.coordinates(grid.origin[None])[0]
     multipliers, constant = substitute(multipliers, dot(whitened.inverse, grid.matrix), shift, layout.order)
     lower, upper = _bounds(grid, walls, layout.reach)

@@ -46,7 +46,7 @@ class Grid(AbstractMethod):
 
     def _layout(self, scale: Vector) -> Layout:
         box = None if self.box is None else (self.box[0] / scale, self.box[1] / scale)
-        return Layout(self.order, self.nodes, self.solver, box, confined=self.order > 2 and box is None)
+        return Layout(self.order, self.nodes, self.solver, box, confined=self.order > 2)
 
     def start(self, prior: Prior, walls: Sequence[Wall], scale: Vector) -> Sheet:
         layout, walls = self._layout(scale), list(walls)

@@ -98,5 +98,5 @@ def choose_method(
             'The closed form has no such limit: it needs order 2, no box, `method="auto"`, and only `Plane` '
             "guards that noise does not cross."
         )
-    default = LBFGS(tolerance=_TOLERANCE if jnp.result_type(float) == np.float64 else None)
+    default = LBFGS(max_steps=300, tolerance=_TOLERANCE if jnp.result_type(float) == np.float64 else None)
     return Grid(order, nodes, default if solver is None else solver, box)

@@ -18,6 +18,9 @@ from memjax.filtering._settle import Notes, noted, settle, summed
 from memjax.filtering._small import TINY, dot
 
 
+_SHORTEST = 1e-9
+
+
 class Prediction(NamedTuple):
     """The sheets of every mode at the end of an interval, and what happened on the way."""
 
@@ -56,17 +59,18 @@ def predict(
             for i, s in enumerate(before.sheets)
         ]
         wanted = least([step for p in paces for step in p.step])
-        fraction = jnp.maximum(
-            wanted, 1 / jnp.maximum(max_substeps - before.substeps, 1).astype(wanted.dtype)
-        )
+        # The last of the substeps share out what is left, however coarsely.
+        left = max_substeps - before.substeps
+        shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)
+        fraction = jnp.maximum(wanted, shortest)
 
         def boosted(age: Array) -> Array:
-            left = remaining / jnp.where(dynamics.span > 0, dynamics.span, 1) * (1 - fraction * (1 - age))
-            return 1 + boost[0] + boost[1] * (1 - left)  # pyright: ignore[reportOptionalSubscript]
+            ahead = remaining / jnp.where(dynamics.span > 0, dynamics.span, 1) * (1 - fraction * (1 - age))
+            return 1 + boost[0] + boost[1] * (1 - ahead)  # pyright: ignore[reportOptionalSubscript]
 
         after, notes, jumps = _substep(method, rest, before.sheets, paces, fraction, None if boost is None else boosted)
         notes = summed([before.notes, notes])
-        notes = notes._replace(status=notes.status | flag(fraction > 3 * wanted, Status.UNRESOLVED))
+        notes = notes._replace(status=notes.status | flag(shortest > 3 * wanted + _SHORTEST, Status.UNRESOLVED))
         remaining = jnp.where(fraction < 1, remaining * (1 - fraction), 0)
         return _Progress(remaining, Prediction(after, notes, before.substeps + 1, before.jumps + jumps))
 

@@ -38,7 +38,9 @@ class Sensor(eqx.Module):
     def __init__(
         self, residual: Callable[[Array, Array], Any], noise: Noise, *, outlier_probability: Any = 1e-20
     ) -> None:
-        self.residual = residual
+        # A plain function is wrapped as a pytree with no leaves, so that the sensor can pass through `jax.jit`.
+        is_leaf = callable(residual) and jax.tree_util.all_leaves([residual])
+        self.residual = jax.tree_util.Partial(residual) if is_leaf else residual
         self.noise = noise
         self.outlier_probability = as_float(outlier_probability)
 

@@ -1,0 +1,174 @@
+"""Each kind of flow, guard, reset and jump, against a closed form or Monte Carlo."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import approx, Written, distance, prior
+from scipy import integrate, special, stats
+
+import memjax as mj
+from benchmarks.peers.generic import particle_filter
+from benchmarks.scenarios import SCENARIOS
+
+
+def constant(*values):
+    return lambda t, x, u: jnp.array(values, float)
+
+
+def assert_follows_monte_carlo(system, start, ts, *, us=None, tolerance=0.08, **options):
+    """Compare means in deviations, and deviations by their ratio. 8,000 paths are good to 0.03."""
+    result = mj.MomentFilter(system, **options).propagate(start, ts, t0=0.0, us=us)
+    paths = mj.simulate(system, None, start, ts, key=jax.random.key(0), t0=0.0, us=us, runs=8000)
+    assert result.ok, mj.Status(int(np.bitwise_or.reduce(result.status)))
+    spread = np.sqrt(np.mean(np.var(paths.states, 0), 0))
+    assert (np.sqrt(np.mean((result.mean - paths.states.mean(0)) ** 2, 0)) < tolerance * spread).all()
+    assert (np.sqrt(np.mean((result.std - paths.states.std(0)) ** 2, 0)) < tolerance * spread).all()
+    modes = np.mean(np.asarray(paths.modes)[..., None] == np.arange(len(system.modes())), 0)
+    np.testing.assert_allclose(result.mode_probabilities, modes, atol=tolerance / 2)
+    assert result.jumps.sum() == approx(paths.jumps.sum(1).mean(), rel=tolerance, abs=0.01)
+    return result
+
+
+class Absorbed(mj.AbstractSystem):
+    """Brownian motion with drift, which stops for good at zero."""
+
+    speed: float
+    noise: float
+
+    def modes(self):
+        stop = mj.Jump(mj.Plane([1], diffusive=True), to=1)
+        return [mj.Mode(constant(-self.speed), constant(self.noise), [stop]), mj.Mode(constant(0))]
+
+
+@pytest.mark.parametrize(("speed", "noise"), [(1.0, 0.5), (0.0, 1.0), (-0.3, 1.0), (1.0, 0.05), (1.0, 0.0)])
+@pytest.mark.parametrize("ts", [np.linspace(0.1, 2, 20), np.linspace(0.9, 1, 20)], ids=["even", "bunched"])
+def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
+    result = mj.MomentFilter(Absorbed(speed, noise), sheets=1).propagate(prior([1.0], [0.1]), ts, t0=0.0)
+    starts, spread = stats.norm(1, 0.1).ppf((np.arange(4000)[:, None] + 0.5) / 4000), (noise + 1e-5) * np.sqrt(ts)
+    mirror = 2 * speed * starts / (noise + 1e-5) ** 2 + special.log_ndtr((-starts - speed * ts) / spread)
+    exact = np.mean(special.ndtr((speed * ts - starts) / spread) + np.exp(mirror), 0)
+    assert result.ok
+    np.testing.assert_allclose(result.mode_probabilities[:, 1], exact, atol=0.02)
+
+
+def test_a_neuron_fires_at_siegerts_rate():
+    result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(prior([0.3], [0.1]), np.arange(1, 21), t0=0.0)
+    wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / 0.4, -0.5 / 0.4)[0]
+    assert result.ok and result.jumps[8:].mean() == approx(1 / wait, rel=0.02)
+
+
+def test_constant_rates_make_a_markov_chain():
+    def modes():
+        rates = [mj.Jump(mj.Rate(lambda t, x, u, r=r: r), to=to) for r, to in [(2.0, 1), (0.5, 0)]]
+        return [mj.Mode(constant(k), jumps=[rate]) for k, rate in enumerate(rates)]
+
+    ts, start = np.linspace(0.3, 3, 10), prior([0.0], [0.1], mode_probabilities=[0.9, 0.1])
+    result = mj.MomentFilter(Written(modes), sheets=1).propagate(start, ts, t0=0.0)
+    assert result.ok and result.method == "grid"
+    np.testing.assert_allclose(result.mode_probabilities[:, 1], 0.8 - 0.7 * np.exp(-2.5 * ts), atol=5e-3)
+    np.testing.assert_allclose(result.mean[:, 0], 0.8 * ts - 0.28 * (1 - np.exp(-2.5 * ts)), atol=0.015)
+
+
+def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
+    def modes():
+        halve = mj.Jump(mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1)
+        return [mj.Mode(constant(1), constant(0.1), [halve])]
+
+    assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10))
+
+
+@pytest.mark.parametrize("options", [{}, {"order": 4}], ids=["closed_form", "order_4"])
+def test_geometric_brownian_motion_with_time_and_inputs(options):
+    system = Written(lambda: [mj.Mode(lambda t, x, u: (u + jnp.cos(6 * t)) * x, lambda t, x, u: 0.2 * x)])
+    ts, us = np.array([0.5, 1.0, 3.0]), np.array([0.5, -1.0, 0.2])
+    result = mj.MomentFilter(system, **options).propagate(prior([2.0], [0.1]), ts, t0=0.0, us=us)
+    growth = np.exp(np.cumsum(us * np.diff(ts, prepend=0)) + np.sin(6 * ts) / 6)
+    assert result.ok
+    np.testing.assert_allclose(result.mean[:, 0], 2 * growth, rtol=5e-3)
+    np.testing.assert_allclose(result.std[:, 0], growth * np.sqrt(4.01 * np.exp(0.04 * ts) - 4), rtol=0.02)
+    if options:
+        third = growth**3 * (8 + 0.06) * np.exp(0.12 * ts)
+        np.testing.assert_allclose(result.moment((3,)), third, rtol=0.02)
+
+
+def test_noise_between_two_guards_leaves_by_each_as_the_gamblers_ruin_says():
+    def modes():
+        ends = [mj.Jump(mj.Plane([1], 0, diffusive=True), to=1), mj.Jump(mj.Plane([-1], -1, diffusive=True), to=2)]
+        return [mj.Mode(constant(0), constant(1), ends), mj.Mode(constant(0)), mj.Mode(constant(0))]
+
+    result = mj.MomentFilter(Written(modes), sheets=1).propagate(prior([0.3], [0.05]), [2.0], t0=0.0)
+    assert result.ok
+    np.testing.assert_allclose(result.mode_probabilities[0], [0, 0.7, 0.3], atol=0.02)
+
+
+@pytest.mark.parametrize("method", ["auto", "grid"])
+def test_a_moving_floor_and_a_ceiling_that_leads_to_another_mode(method):
+    def modes():
+        def bounce(t, x, u):
+            return jnp.array([x[0], 0.6 * jnp.cos(3 * t) * 1.9 - 0.9 * x[1]])
+
+        floor = mj.Jump(mj.Plane([1, 0], lambda t, u: 0.2 * jnp.sin(3 * t)), bounce)
+        ceiling = mj.Jump(mj.Plane([-1, 0], -1.5), lambda t, x, u, w: jnp.array([x[0], 0.1 * w[0]]), to=1, noise_size=1)
+        flight = mj.Mode(lambda t, x, u: jnp.array([x[1], -9.81]), constant(0, 0.2), [floor, ceiling])
+        return [flight, mj.Mode(lambda t, x, u: jnp.array([x[1], -x[1]]))]
+
+    start = prior((1.0, -4.0), (0.05, 0.4))
+    result = assert_follows_monte_carlo(Written(modes), start, np.linspace(0.1, 1, 10), method=method)
+    assert 0.1 < result.mode_probabilities[-1, 1]
+
+
+def test_a_curved_guard():
+    def modes():
+        circle = mj.Surface(lambda t, x, u: 1 - x @ x)
+        return [mj.Mode(constant(1, 0.5), jumps=[mj.Jump(circle, lambda t, x, u: -0.5 * x)])]
+
+    assert_follows_monte_carlo(Written(modes), prior((0.0, 0.2), (0.1, 0.1)), np.linspace(0.2, 2.4, 10))
+
+
+def test_a_ball_that_rests_in_a_plane_rolls_on():
+    system = mj.PlanarBall(restitution=0.4, drag=0.3, diffusion=0.2)
+    start = prior((0, 0.5, 2, 0), (0.1, 0.05, 0.1, 0.1))
+    assert_follows_monte_carlo(system, start, np.linspace(0.3, 3, 10))
+
+
+def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
+    case = SCENARIOS["plane"]()
+    ys = case.simulate(1).ys[0]
+    fast, grid = (mj.MomentFilter(case.system, case.sensor, method=m).run(case.prior, case.ts, ys, t0=0.0) for m in ("auto", "grid"))
+    assert grid.ok and distance(fast, grid) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "guard", "reset"),
+    [
+        ("rough", "floor", "impact_noise"),
+        ("thermostat", "low", "high"),
+        ("neuron", "threshold", "reset"),
+        ("pendulum", "wall", "restitution"),
+        ("plane", "floor", "friction"),
+    ],
+)
+def test_built_in_systems_follow_a_particle_filter_and_their_gradients_agree_with_differences(name, guard, reset, optimised):
+    case = SCENARIOS[name]()
+    ys = case.simulate(1).ys[0]
+
+    def where(system):
+        return getattr(system, guard), getattr(system, reset)
+
+    def log_likelihood(theta):
+        result = mj.MomentFilter(eqx.tree_at(where, case.system, tuple(theta)), case.sensor).run(case.prior, case.ts, ys, t0=0.0)
+        return result.log_likelihood, result
+
+    function = jax.jit(
+        lambda theta, direction: jax.jvp(log_likelihood, (theta,), (direction,), has_aux=True),
+        compiler_options={"xla_backend_optimization_level": 0},
+    )
+    theta = jnp.stack(where(case.system))
+    for e in jnp.eye(2):
+        _, slope, result = function(theta, e)
+        difference = (function(theta + 1e-5 * e, e)[0] - function(theta - 1e-5 * e, e)[0]) / 2e-5
+        assert slope == approx(difference, rel=0.02, abs=0.02)
+    exact = particle_filter(*case[:4], ys, key=jax.random.key(0), t0=0.0, particles=20_000)
+    assert result.ok and distance(result, exact) < 0.2

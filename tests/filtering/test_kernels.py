@@ -1,0 +1,104 @@
+"""The numerical pieces under the filter, each against SciPy or plain JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+from memjax.filtering._dynamics import Wall
+from memjax.filtering._loop import while_loop
+from memjax.filtering._normal import cut, uncut, wedge
+from memjax.filtering._polytope import cut_rule, plane_rule
+from memjax.filtering._region import region
+
+
+def test_cut_normal_matches_scipy():
+    alpha = np.linspace(-8, 8, 41)
+    part, exact = jax.jit(cut)(alpha), stats.truncnorm(-alpha, np.inf)
+    np.testing.assert_allclose(part.log_mass, special.log_ndtr(alpha), atol=1e-9)
+    np.testing.assert_allclose([part.mean, part.variance], [exact.mean(), exact.var()], atol=1e-8)
+
+
+def test_cut_normal_tends_to_an_exponential_in_float32():
+    part = cut(jnp.float32(-1e4))
+    np.testing.assert_allclose([part.excess, part.variance], [1e-4, 1e-8], rtol=1e-4)
+
+
+def test_uncut_inverts_the_ratio_of_mean_to_deviation():
+    exact = stats.truncnorm(-(alpha := np.linspace(-2.9, 7, 23)), np.inf)
+    found = jax.vmap(uncut)((alpha + exact.mean()) / exact.std())
+    np.testing.assert_allclose(found, [exact.mean(), exact.var()], atol=1e-6)
+
+
+@pytest.mark.parametrize(("a", "b", "rho"), [(0.5, 0.3, 0.99), (-2, 1, 0.6), (4, -2, 0.9), (1, 1, -0.5), (-2.5, -2, 0.8)])
+def test_wedge_matches_a_double_integral(a, b, rho):
+    def moment(i, j):
+        def inner(z):
+            given = stats.norm(rho * z, np.sqrt(1 - rho**2))
+            tail, edge = given.sf(-b), given.var() * given.pdf(-b)
+            first = rho * z * tail + edge
+            return stats.norm.pdf(z) * z**i * [tail, first, rho * z * first + given.var() * tail - b * edge][j]
+
+        nodes, weights = special.roots_legendre(400)
+        return weights @ inner(-a + (9 + a) * (nodes + 1) / 2) * (9 + a) / 2
+
+    mass, gains = moment(0, 0), np.array([[1, rho], [rho, 1]])
+    mean = np.array([moment(1, 0), moment(0, 1)]) / mass
+    cov = np.array([[moment(2, 0), moment(1, 1)], [moment(1, 1), moment(0, 2)]]) / mass - np.outer(mean, mean)
+    found = jax.jit(wedge)(*np.array([a, b, 2 - 2 * rho], float))
+    np.testing.assert_allclose(found.kept, mass / stats.norm.cdf(a), rtol=1e-4)
+    np.testing.assert_allclose(gains @ found.shift, mean, atol=1e-3)
+    np.testing.assert_allclose(gains + gains @ found.squeeze @ gains, cov, atol=2e-3)
+
+
+@pytest.mark.parametrize("normal", [(1.0, 0.0), (1.0, 0.05), (0.6, -0.8), (0.0, 1.0)])
+def test_rules_on_a_cut_square_integrate_a_gaussian(normal):
+    walls, cutting = Wall(jnp.eye(1, 2), jnp.array([-3.0])), Wall(jnp.array(normal), jnp.array(0.4))
+    law, length = stats.multivariate_normal([0, 0]), np.hypot(*normal)
+    nodes, logs = jax.jit(cut_rule, static_argnums=(2, 3))(walls, cutting, 6.0, 24)
+    exact = stats.norm.sf(0.4 / length) - integrate.quad(
+        lambda z: stats.norm.pdf(z) * stats.norm.cdf((normal[0] * z - 0.4) / (abs(normal[1]) + 1e-12)), -7, -3
+    )[0]
+    assert np.exp(logs) @ law.pdf(nodes) == pytest.approx(exact, rel=1e-3)
+    nodes, logs = jax.jit(plane_rule, static_argnums=(2, 3))(walls, cutting, 6.0, 24)
+    assert np.exp(logs) @ law.pdf(nodes) == pytest.approx(stats.norm.pdf(0.4, scale=length), rel=2e-3)
+
+
+def looped(rate, count):
+    def body(state):
+        return state[0] + 1, state[1] + jnp.sin(rate * state[1]) / 40, state[2]
+
+    return while_loop(lambda state: state[0] < state[2], body, (jnp.asarray(0), rate**2, count))[1]
+
+
+def scanned(rate, count):
+    def body(x, k):
+        return jnp.where(k < count, x + jnp.sin(rate * x) / 40, x), None
+
+    return jax.lax.scan(body, rate**2, jnp.arange(70))[0]
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda *xs: region(lambda: f(*xs))], ids=["bare", "region"])
+def test_loop_has_the_derivatives_of_a_scan(derivative, wrap, optimised):
+    # The counts lie on both sides of the number of checkpoints.
+    rates, counts = jnp.linspace(0.5, 1.5, 6), jnp.array([0, 1, 2, 16, 17, 70])
+    exact = jax.vmap(derivative(scanned))(rates, counts)
+    ours = jax.jit(derivative(wrap(looped)))
+    np.testing.assert_allclose(jax.vmap(ours)(rates, counts), exact, rtol=1e-10)
+    np.testing.assert_allclose([ours(*pair) for pair in zip(rates, counts, strict=True)], exact, rtol=1e-10)
+
+
+@pytest.mark.parametrize("length", [1, 3])
+def test_region_takes_constant_unused_and_empty_arguments(length, optimised):
+    def function(x, unused, empty):
+        def body(carry, _):
+            return jnp.tanh(x @ carry) + empty.sum() + 0 * unused.astype(float), jnp.linalg.cholesky(x @ x.T)
+
+        return jax.lax.scan(body, jnp.ones(3), length=length)
+
+    arguments = np.random.default_rng(0).normal(size=(3, 3)), np.int32(3), np.zeros(0)
+    inner = jax.jit(lambda *xs: region(lambda: function(*xs)))
+    for ours in (inner(*arguments), jax.jit(lambda: inner(*arguments))()):
+        jax.tree.map(np.testing.assert_allclose, ours, function(*map(jnp.asarray, arguments)))
