@@ -27,7 +27,7 @@ NEVER = 1e3
 _EDGE = 4.5  # deviations from a sheet's mean to its edge
 _TIMES = 16  # nodes in the window of a flux; 8 are too few for a narrow belief
 _TURN = 0.4  # the most that a substep may decay or rotate the linearised flow, in e-folds or radians
-_DEFECT = 0.02  # the most that the mean's path may miss the drift by, in deviations
+_DEFECT = 0.005  # the most that the mean's path may miss the drift by, in deviations
 _SECOND_JUMP = 0.1  # the most spontaneous jumps to expect in a substep
 _LIGHT = 1e-3  # a sheet of this weight may take steps twice as long as it asks for, and a lighter one longer
 
@@ -245,7 +245,7 @@ def _guard_limit(
         # The noise of one substep must not outgrow the sheet, or its quadrature turns into a staircase.
         normal = dynamics.normal(guard, 0.0, mass.mean)
         doubling = quotient(v0, dot(normal, dot(dynamics.noise(0.0, mass.mean), normal)))
-        return jnp.minimum(limit, first + doubling), opening
+        return jnp.minimum(limit, first + doubling), jnp.minimum(opening, first + doubling / 4)
 
     # A path that curves away could cross and come back unseen, so the step ends where it turns.
     turning = quotient(jnp.maximum(-approach.speed, 0) + root(v2), approach.acceleration)

@@ -27,7 +27,8 @@ from memjax.systems._prior import Prior
 # The memory of a gradient, in runs of the filter.
 _GRADIENT_COST = 16
 # Up to this many recordings a CPU takes them one by one, with a program that serves any number of them.
-_LOOPED = 64
+# With more, the speed of `vmap` counts for more: at 64 it takes half the time.
+_LOOPED = 32
 # At this many rows, a typical fit loses in slower code what it gains by compiling quickly.
 _QUICK_ROWS = 3000
 _LISTED = 8

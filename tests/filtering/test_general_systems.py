@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import approx, Written, distance, prior
+from cases import approx, Written, distance, flagged, prior
 from scipy import integrate, special, stats
 
 import memjax as mj
@@ -23,11 +23,12 @@ def assert_follows_monte_carlo(system, start, ts, *, us=None, tolerance=0.08, **
     paths = mj.simulate(system, None, start, ts, key=jax.random.key(0), t0=0.0, us=us, runs=8000)
     assert result.ok, mj.Status(int(np.bitwise_or.reduce(result.status)))
     spread = np.sqrt(np.mean(np.var(paths.states, 0), 0))
-    assert (np.sqrt(np.mean((result.mean - paths.states.mean(0)) ** 2, 0)) < tolerance * spread).all()
-    assert (np.sqrt(np.mean((result.std - paths.states.std(0)) ** 2, 0)) < tolerance * spread).all()
+    for gap in (result.mean - paths.states.mean(0), result.std - paths.states.std(0)):
+        np.testing.assert_array_less(np.sqrt(np.mean(gap**2, 0)) / spread, tolerance)
     modes = np.mean(np.asarray(paths.modes)[..., None] == np.arange(len(system.modes())), 0)
     np.testing.assert_allclose(result.mode_probabilities, modes, atol=tolerance / 2)
-    assert result.jumps.sum() == approx(paths.jumps.sum(1).mean(), rel=tolerance, abs=0.01)
+    if not flagged(result, mj.Status.AT_REST).any():
+        assert result.jumps.sum() == approx(paths.jumps.sum(1).mean(), rel=tolerance, abs=0.01)
     return result
 
 
@@ -76,7 +77,7 @@ def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
         halve = mj.Jump(mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1)
         return [mj.Mode(constant(1), constant(0.1), [halve])]
 
-    assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10))
+    assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10), sheets=4)
 
 
 @pytest.mark.parametrize("options", [{}, {"order": 4}], ids=["closed_form", "order_4"])

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import approx, Written, kalman, prior
+from scipy import stats
 
 import memjax as mj
 
@@ -21,7 +22,7 @@ def bayes(start, sensor, y):
     """Give the posterior's mean and deviations, and the log evidence, for a prior cut at zero height."""
     nodes, weights = np.polynomial.legendre.leggauss(300)
     points = np.stack(np.meshgrid(1.5 * (nodes + 1), 3 * nodes, indexing="ij"), -1).reshape(-1, 2)
-    masses = np.outer(weights, weights).ravel() * np.exp(jax.scipy.stats.multivariate_normal.logpdf(points, start.mean[None], start.cov))
+    masses = np.outer(weights, weights).ravel() * stats.multivariate_normal(start.mean, start.cov).pdf(points)
     seen = np.isfinite(np.ravel(y))
     y = jnp.asarray(np.nan_to_num(y, nan=1.0))
 
