@@ -22,15 +22,11 @@ from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._dual import AbstractDualSolver, solve_dual
 from memjax.maxent._moments import affine, gaussian_moments
 
-_RIDGE = float(
-    os.environ.get("RIDGE", 1e-3)
-)  # on the multipliers above degree 2, relative to their curvature under a Gaussian
-_BOX_RIDGE = float(os.environ.get("BRIDGE", 1e-7))
-_CONFINED = float(
-    os.environ.get("CONF", 5.5)
-)  # the radius, in deviations, past which the reference measure of a higher order dies away
-_FAR = float(os.environ.get("FAR", 4))
-_MISMATCH = float(os.environ.get("MIS", 0.1))  # the most that the mass may differ from 1 on a second grid
+_RIDGE = float(os.environ.get("RIDGE", 1e-3))
+_BOX_RIDGE = 1e-7
+_CONFINED = float(os.environ.get("CONF", 5.5))
+_FAR = 4.0
+_MISMATCH = float(os.environ.get("MIS", 0.1))
 _PRESSED = 0.01  # the mass in the outer twentieth of a box that sets `Status.BOX_EDGE`
 
 

@@ -16,7 +16,7 @@ from memjax.filtering._engine import Engine, Inputs, State, units
 from memjax.filtering._mass import take
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._options import check_options, choose_method, read_box
-from memjax.filtering._region import compiled
+from memjax.compiling._region import compiled
 from memjax.filtering._result import Result
 from memjax.filtering._smooth import Smoothed, smooth
 from memjax.maxent._density import MaxEntDensity

@@ -14,6 +14,7 @@ from memjax.filtering._flow import Flight
 from memjax.filtering._mass import Mass, move, pool, take
 from memjax.filtering._method import Inflow
 from memjax.filtering._pace import arrival
+from memjax.filtering._rest import come_to_rest
 from memjax.filtering._small import TINY, dot, identity, outer, sandwich
 from memjax.systems._guards import AbstractGuard
 from memjax.systems._hybrid import Jump
@@ -41,8 +42,8 @@ def fly(
 ) -> Inflow:
     """Carry packets that have just been reset to the end of the substep, and merge them.
 
-    A packet that would hit its guard again stops short of that. It keeps its distance and its speed from the
-    guard from then on, while its other coordinates slide on.
+    A packet that would hit its guard again stops short of that, while its coordinates along the guard slide
+    on. If that leaves out whole hops, `come_to_rest` accounts for them.
 
     Args:
         source: The mode that the packets left.
@@ -54,7 +55,8 @@ def fly(
     """
     dynamics, guard = source.after(jump), jump.trigger
     ages = durations = 1 - times
-    if isinstance(guard, AbstractGuard) and not guard.diffusive and dynamics.index == source.index:
+    rebounds = isinstance(guard, AbstractGuard) and not guard.diffusive and dynamics.index == source.index
+    if rebounds:
         durations = jnp.minimum(
             ages, _HOP * jax.vmap(functools.partial(_hop, dynamics, guard))(times, packets.mean)
         )
@@ -62,7 +64,10 @@ def fly(
     else:
         flights = integrate(dynamics, packets, times, ages)
     landed = pool(jax.vmap(lambda packet, flight: move(packet, *flight))(packets, flights))
-    return Inflow(landed, dot(packets.weight, ages), dot(packets.weight, ages - durations))
+    held = dot(packets.weight, ages - durations)
+    if rebounds and len(impact) > 1:
+        landed = come_to_rest(dynamics, jump, guard, landed, impact, held)
+    return Inflow(landed, dot(packets.weight, ages), held)
 
 
 def _hop(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, x: Vector) -> Scalar:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from memjax._status import Status, flag
 from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._loop import while_loop
+from memjax.compiling._loop import while_loop
 from memjax.filtering._mass import Mass, intersect, pool, stack
 from memjax.filtering._method import AbstractMethod, Inflow, Sheet, Transport
 from memjax.filtering._pace import Pace, least, pace

@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, special, stats
 
 from memjax.filtering._dynamics import Wall
-from memjax.filtering._loop import while_loop
+from memjax.compiling._loop import while_loop
 from memjax.filtering._normal import cut, uncut, wedge
 from memjax.filtering._polytope import cut_rule, plane_rule
-from memjax.filtering._region import region
+from memjax.compiling._region import region
 
 
 def test_cut_normal_matches_scipy():

@@ -18,19 +18,19 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
-from memjax.filtering._operations import CONTROL, apply, cost, is_plain
-from memjax.filtering._program import Operation, Program
+from memjax.compiling._operations import CONTROL, apply, cost, is_plain
+from memjax.compiling._program import Operation, Program
 
 # A value that is used twice is stored if computing it again would take this many operations.
-_WORTH_STORING = int(os.environ.get("WORTH", 20))
-_STORED_IN_A_KERNEL = int(os.environ.get("CHUNK", 60))
+_WORTH_STORING = 20
+_STORED_IN_A_KERNEL = 60
 # Loops over arrays of this size are better left to XLA, which spreads them over threads.
 _WIDE = 2**16
-# Kernels rest on XLA's internals, so releases after those that were tested go without.
-_KERNELS = jax.__version_info__ < (0, 13)
+# Kernels rest on XLA's internals, so releases after those that were tested go without, and so can users.
+_KERNELS = jax.__version_info__ < (0, 13) and not os.environ.get("MEMJAX_NO_KERNELS")
 
 
-def laid_out(closed: ClosedJaxpr) -> Callable[..., list[Any]]:
+def laid_out(closed: ClosedJaxpr) -> Callable[..., Sequence[Any]]:
     """Give a function that computes what `closed` does, in fewer and smaller loops."""
     return lambda *arguments: _Layout(closed).run(*_opaque(arguments))
 
@@ -85,7 +85,7 @@ class _Layout:
                     behind[i] = cone
         return stored, forced
 
-    def run(self, *arguments: Any) -> list[Any]:
+    def run(self, *arguments: Any) -> Sequence[Any]:
         """Evaluate the program."""
         program = self.program
         values = {i: x for i, x in zip(program.inputs, arguments, strict=True) if i not in program.constants}
@@ -107,10 +107,14 @@ class _Layout:
                 continue
             if any(i not in values for i in operation.inputs):
                 flush(operation.inputs, k)
-            results = apply(_with_bodies_laid_out(operation), [values[i] for i in operation.inputs])
+            operands = [values[i] for i in operation.inputs]
+            if anchor is None and operation.primitive.name in CONTROL:
+                operands = _opaque(operands)
+            results = apply(_with_bodies_laid_out(operation), operands)
             values |= dict(zip(operation.outputs, results, strict=True))
         flush(program.outputs, len(program.operations))
-        return [values[i] for i in program.outputs]
+        outputs = [values[i] for i in program.outputs]
+        return outputs if anchor is not None else _opaque(outputs)
 
     def _kernel(self, wanted: Sequence[int], values: dict[int, Any], anchor: int | None) -> Sequence[Any]:
         """Compute `wanted` from `values`. With an `anchor`, a value that is never constant, do it in one kernel."""
@@ -169,4 +173,6 @@ def _opaque(arguments: Sequence[Any]) -> Sequence[Any]:
         again, values = jax.jit(lambda values: lax.optimization_barrier((jnp.asarray(False), values)))(carry[1])
         return set_xla_metadata(again, inlineable="false"), values
 
-    return lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(True), tuple(arguments)))[1] if _KERNELS else arguments
+    if not (_KERNELS and arguments):
+        return arguments
+    return lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(True), list(arguments)))[1]

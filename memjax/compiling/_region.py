@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from memjax._arrays import is_traced
-from memjax.filtering._cpu import laid_out
-from memjax.filtering._loop import put
+from memjax.compiling._cpu import laid_out
+from memjax.compiling._loop import put
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from memjax.filtering._program import Operation
+from memjax.compiling._program import Operation
 
 CONTROL = {"scan", "while", "cond"}
 
@@ -45,7 +45,8 @@ def is_plain(operation: Operation, inputs: Sequence[Any]) -> bool:
     """Tell whether the emitter of kernels is known to take an operation. It has no library calls or scatter."""
     name = operation.primitive.name
     if name not in _REDUCTIONS:
-        return name in _EXPENSIVE or name in _MOVES or name in _CHEAP
+        # An operation on nothing, such as the filler of a branch's residuals, is a constant in disguise.
+        return not inputs or name in _EXPENSIVE or name in _MOVES or name in _CHEAP
     terms, total = _terms(operation, inputs)
     alike = all(x.dtype == operation.params.get("preferred_element_type", x.dtype) for x in inputs)
     return alike and (total < _LARGE or (name in _SUMS and terms <= _WRITTEN_OUT))

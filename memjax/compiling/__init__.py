@@ -1,0 +1,1 @@
+"""Loops and regions that JAX can differentiate and XLA compiles well. Nothing here knows of filters."""
