@@ -19,6 +19,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from memjax.compiling._simplify import run, trace
+
 State = TypeVar("State")
 Leaves = list[Any]
 
@@ -34,15 +36,15 @@ def while_loop(
     In a batch, `body` also runs on finished members and its result is dropped, so it must stay finite there.
     """
     leaves, structure = jax.tree.flatten(state)
-    traced = jax.make_jaxpr(lambda flat: jax.tree.leaves(body(structure.unflatten(flat))))(leaves)
+    jaxpr, closed_over, _ = trace(lambda flat: body(structure.unflatten(flat)), leaves)
 
     def step(constants: Leaves, flat: Leaves) -> Leaves:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *flat)  # pyright: ignore[reportAttributeAccessIssue]
+        return run(jaxpr, constants, *flat)
 
     def going(flat: Leaves) -> Array:
         return active(structure.unflatten(flat))
 
-    return structure.unflatten(_differentiable(going, step, list(traced.consts), leaves))
+    return structure.unflatten(_differentiable(going, step, closed_over, leaves))
 
 
 def _iterate(going: Callable, step: Callable, constants: Leaves, start: Leaves) -> tuple[Leaves, Array]:
@@ -73,9 +75,9 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
     varied = [i for i, t in enumerate(tangents[0]) if _is_real(constants[i]) and type(t) is not SymbolicZero]
     real = [i for i, leaf in enumerate(start) if _is_real(leaf)]
 
-    def linearisable(run: Callable, constants: Leaves, state: Leaves) -> tuple[Callable, tuple]:
+    def linearisable(apply: Callable, constants: Leaves, state: Leaves) -> tuple[Callable, tuple]:
         def function(some: Leaves, floats: Leaves) -> tuple[Leaves, Leaves]:
-            after = run(put(constants, varied, some), put(state, real, floats))
+            after = apply(put(constants, varied, some), put(state, real, floats))
             return [after[i] for i in real], after
 
         return function, ([constants[i] for i in varied], [state[i] for i in real])

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 
+from memjax.compiling._simplify import constant_key
+
 # Calls whose bodies are inlined, with the parameter that holds the body.
 _CALLS = {
     "jit": "jaxpr",
@@ -57,8 +59,7 @@ class Program:
         return len(self.avals) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
-        by_value = not isinstance(value, jax.Array) and aval.size <= 4096
-        key = (aval, np.asarray(value).tobytes() if by_value else id(value))
+        key = constant_key(value, aval)
         if key not in self._seen:
             self._seen[key] = (self._new(aval),)
             self.constants[self._seen[key][0]] = value

@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from memjax._arrays import is_traced
 from memjax.compiling._cpu import laid_out
 from memjax.compiling._loop import put
+from memjax.compiling._simplify import run, uncollected
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +22,7 @@ _region_p = Primitive("memjax_region")
 _region_p.multiple_results = True
 
 
+@uncollected()
 def region(function: Callable[[], Any]) -> Any:
     """Call `function`, whose inputs are what it closes over. On a CPU it is compiled by `laid_out`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
@@ -43,7 +45,7 @@ def compiled(function: Function) -> Function:
 
 
 def _run(program: ClosedJaxpr, *arguments: Any) -> list[Any]:
-    return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)  # pyright: ignore[reportAttributeAccessIssue]
+    return run(program.jaxpr, program.consts, *arguments)
 
 
 def _restricted(program: ClosedJaxpr, arguments: Sequence[Any], varied: Sequence[int]) -> Callable[..., list[Any]]:
@@ -81,7 +83,8 @@ def _batch(arguments: Sequence[Any], axes: Sequence[Any], *, program: ClosedJaxp
 
 
 def _lowering(layout: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
-    return mlir.lower_fun(lambda *arguments, program: layout(program)(*arguments), multiple_results=True)
+    rule = mlir.lower_fun(lambda *arguments, program: layout(program)(*arguments), multiple_results=True)
+    return uncollected()(rule)
 
 
 def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:

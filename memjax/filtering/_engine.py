@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from memjax._status import Status, flag
+from memjax.compiling._simplify import simplified
 from memjax.filtering._belief import Belief, mean_and_cov
 from memjax.filtering._closed_form import ClosedForm
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector, Wall
@@ -117,7 +118,7 @@ class Engine(eqx.Module):
             dynamics = dataclasses.replace(dynamics, start=inputs.start + inputs.span, span=0 * inputs.span)
             # Running the update again in the reverse pass is cheaper than storing its intermediate values.
             weigh = jax.checkpoint(
-                lambda s: update(self.method, dynamics, s.sheets, sensor, inputs.y, s.doubt),
+                simplified(lambda s: update(self.method, dynamics, s.sheets, sensor, inputs.y, s.doubt)),
                 prevent_cse=False,
             )  # pyright: ignore
             seen = weigh(after)

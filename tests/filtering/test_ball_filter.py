@@ -1,6 +1,7 @@
 """The bouncing ball through both methods, against Kalman's filter, a particle filter and each other."""
 
 import functools
+import re
 
 import equinox as eqx
 import jax
@@ -203,7 +204,8 @@ def test_new_values_and_plain_transforms_do_not_retrace():
 def test_a_batch_and_its_gradient_lower_for_cuda_with_no_host_callback(method):
     function = jax.vmap(jax.value_and_grad(functools.partial(log_likelihood, method=method)), (None, 0))
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(THETA, jnp.zeros((4, 30))).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
+    assert "stablehlo.while" in text and "xla_cpu" not in text
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
 def test_the_papers_configuration_propagates_like_monte_carlo(optimised):
