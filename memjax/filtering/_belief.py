@@ -99,7 +99,11 @@ def _mapped(function: Callable[..., Any], belief: Belief, *arguments: Any) -> An
     def one(belief: Belief) -> Any:
         return function(belief, *arguments)
 
-    return functools.reduce(lambda f, _: jax.vmap(f), range(belief.time.ndim), one)(belief)
+    def each(inner: Callable[[Belief], Any], _: int) -> Callable[[Belief], Any]:
+        # Under `vmap`, every solve of a dual would take as long as the slowest.
+        return functools.partial(jax.lax.map, inner) if belief._sheets[0].multipliers is not None else jax.vmap(inner)
+
+    return functools.reduce(each, range(belief.time.ndim), one)(belief)
 
 
 def mean_and_cov(sheets: tuple[Sheet, ...], scale: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The max-entropy density of one sheet, on a grid that follows it or on a fixed box."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,11 +21,12 @@ from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._dual import AbstractDualSolver, solve_dual
 from memjax.maxent._moments import affine, gaussian_moments
 
-_RIDGE = float(os.environ.get("RIDGE", 1e-3))
-_BOX_RIDGE = 1e-7
-_CONFINED = float(os.environ.get("CONF", 5.5))
-_FAR = 4.0
-_MISMATCH = float(os.environ.get("MIS", 0.1))
+# Ridges on the multipliers, relative to their curvature under a Gaussian: for degrees 3 and 4, and for higher ones.
+_RIDGE = (1e-3, 0.1)
+_BOX_RIDGE = (1e-7, 1e-5)
+_CONFINED = 5.5  # the radius, in deviations, past which the reference measure of a higher order dies away
+_FAR = 4.0  # how much excess kurtosis adds to the square of that radius, in a box
+_MISMATCH = 0.1  # the most that the log of the mass may differ from 0 on a second grid
 _PRESSED = 0.01  # the mass in the outer twentieth of a box that sets `Status.BOX_EDGE`
 
 
@@ -236,10 +236,11 @@ def close(
     return Fitted(closure, nodes, probabilities, report)
 
 
-def _ridge(size: int, order: int, strength: float) -> np.ndarray:
+def _ridge(size: int, order: int, strengths: tuple[float, float]) -> np.ndarray:
     powers = exponents(size, order)
     curvature = np.array([math.prod(map(math.factorial, row)) for row in powers])
-    return np.where(powers.sum(1) > 2, strength * curvature, 1e-9)
+    degree = powers.sum(1)
+    return np.where(degree > 2, np.where(degree > 4, strengths[1], strengths[0]) * curvature, 1e-9)
 
 
 def _box_status(

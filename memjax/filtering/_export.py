@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 
 from memjax._status import trusted
 from memjax.filtering._closure import Frame, Layout, close, second_order_multipliers, walls_in, whitening
@@ -10,7 +11,8 @@ from memjax.filtering._cut_gaussian import nearest
 from memjax.filtering._dynamics import Vector, Wall
 from memjax.filtering._mass import Mass
 from memjax.filtering._method import Sheet
-from memjax.filtering._small import dot
+from memjax.filtering._small import diagonal, dot
+from memjax.maxent._basis import exponents
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._moments import substitute
 
@@ -40,7 +42,14 @@ def cut_gaussian_density(mass: Mass, walls: Sequence[Wall], scale: Vector) -> Ma
 
 def grid_density(layout: Layout, sheet: Sheet, walls: Sequence[Wall], scale: Vector) -> MaxEntDensity:
     """Fit a sheet's moments with no reference measure, so that the density is a plain max-entropy one."""
-    layout = layout._replace(confined=False)
+    layout, mass = layout._replace(confined=False), sheet.mass
+    if layout.box is not None and mass.central is not None:
+        # On the whole box, a narrow belief would grow a spike between the last node and a far edge.
+        std = jnp.sqrt(diagonal(mass.cov))
+        kurtosis = mass.central[np.argmax(exponents(len(scale), layout.order) == 4, 0)] / std**4
+        half = std * jnp.sqrt(layout.reach**2 + 4 * jnp.maximum(kurtosis - 3, 0))
+        lower, upper = layout.box
+        layout = layout._replace(box=(jnp.maximum(lower, mass.mean - half), jnp.minimum(upper, mass.mean + half)))
     fitted = close(layout, sheet, walls, [None] * len(walls))
     _, grid, _, whitened, *_, multipliers, log_normaliser = fitted.closure
     shift = whitened.coordinates(grid.origin[None])[0]

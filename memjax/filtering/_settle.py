@@ -14,7 +14,7 @@ from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._mass import Mass, blur, rescale_along, select, spread_along, take
 from memjax.filtering._method import AbstractMethod, Sheet
 from memjax.filtering._normal import LEAST_RATIO
-from memjax.filtering._small import diagonal, dot, identity, resolution
+from memjax.filtering._small import diagonal, dot, identity, resolution, semidefinite
 
 _EMPTY = 1e-12  # a lighter sheet is dropped
 _MATTERS = 1e-3  # a lighter sheet's trouble is not reported
@@ -62,7 +62,8 @@ def settle(
         mass, statuses, adjustments = jax.vmap(repair)(sheet.mass)
         settled.append(sheet._replace(mass=mass))
         notes.append(noted(mass.weight, statuses, adjustments))
-    return tuple(settled), summed(notes)
+    status, adjustment = summed(notes)
+    return tuple(settled), Notes(status | flag(adjustment > _ASTRAY, Status.UNRESOLVED), adjustment)
 
 
 def floored(mass: Mass) -> Mass:
@@ -75,7 +76,9 @@ def floored(mass: Mass) -> Mass:
 def _repair(
     dynamics: Dynamics, s: Scalar | float, mass: Mass, order: int
 ) -> tuple[Mass, Int[Array, ""], Scalar]:
-    mass, floor = floored(mass), resolution(mass.mean)
+    # A sliver that grazed a guard is a small difference of large terms, and its covariance may not be positive.
+    cov = semidefinite(mass.cov)
+    mass, floor = floored(blur(mass, cov - mass.cov)._replace(cov=cov)), resolution(mass.mean)
     adjustment = behind = jnp.zeros((), floor.dtype)
     for wall in dynamics.walls(s, mass.mean, mass.cov):
         deviation = spread_along(mass, wall.normal)[0]

@@ -73,6 +73,18 @@ def cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.stack(columns, 1)
 
 
+def semidefinite(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Rebuild `cov` from a Cholesky factor whose correlations are clipped. A valid one changes only by rounding."""
+    total, rest = 0, cov
+    for k in range(len(cov)):
+        bounds = jnp.where(np.arange(len(cov)) >= k, root(jnp.abs(diagonal(rest))), 0)
+        column = jnp.clip(rest[k] / (bounds[k] + TINY), -bounds, bounds)
+        column = jnp.where(np.arange(len(cov)) == k, bounds, column)
+        part = outer(column, column)
+        total, rest = total + part, rest - part
+    return jnp.asarray(total)
+
+
 def solve_lower(
     lower: Float[Array, "n n"], right: Float[Array, " n *columns"]
 ) -> Float[Array, " n *columns"]:

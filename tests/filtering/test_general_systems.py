@@ -173,3 +173,18 @@ def test_built_in_systems_follow_a_particle_filter_and_their_gradients_agree_wit
         assert slope == approx(difference, rel=0.02, abs=0.02)
     exact = particle_filter(*case[:4], ys, key=jax.random.key(0), t0=0.0, particles=20_000)
     assert result.ok and distance(result, exact) < 0.2
+
+
+def test_a_sliver_that_grazes_a_guard_keeps_a_positive_covariance():
+    def phase(stiffness, jump):
+        def drift(t, x, u):
+            return jnp.array([x[1], stiffness * (0.5 - x[0] - x[1] / 400) - 9.81])
+
+        return mj.Mode(drift, lambda t, x, u: jnp.array([0.0, 0.2]), [jump])
+
+    hopper = Written(
+        lambda: [phase(0, mj.Jump(mj.Plane([1, 0], 0.5), to=1)), phase(200, mj.Jump(mj.Plane([-1, 0], -0.5), to=0))]
+    )
+    result = mj.MomentFilter(hopper).propagate(prior((1.0, 0.0), (0.05, 0.2)), np.arange(1, 51) / 25, t0=0.0)
+    # The leg only loses energy, so the hopper stays below where it began.
+    assert result.ok and result.mean[:, 0].max() < 1 and result.std[:, 0].max() < 0.5
