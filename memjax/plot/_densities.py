@@ -102,4 +102,4 @@ def _draw(axis: Any, edges: list[np.ndarray], values: np.ndarray, marks: dict[st
         if len(edges) == 1:
             axis.axvline(point[0], color=colour, ls=dashes, lw=1, label=name)
         else:
-            axis.plot(*point, marker, color=colour, ms=8, mew=1.5, label=name)
+            axis.plot(*point, marker, color=colour, ms=8, mew=1.5, clip_on=False, label=name)
