@@ -33,7 +33,9 @@ def main() -> None:
         np.exp(rng.uniform(np.log(3), np.log(_FASTEST), runs)),
         jax.random.split(jax.random.key(0), runs),
     )
-    errors, real, resting, ok = map(np.asarray, jax.jit(lambda draws: jax.lax.map(lambda d: _one(*d), draws))(draws))
+    errors, real, resting, ok = map(
+        np.asarray, jax.jit(lambda draws: jax.lax.map(lambda d: _one(*d), draws))(draws)
+    )
     covered = np.abs(errors) <= 1.645
     row("what", "value", header=True)
     row("runs with a NaN", int(np.sum(~np.isfinite(errors).all(1))))
@@ -41,8 +43,14 @@ def main() -> None:
     row("90 % intervals that hold the truth, of all samples (%)", 100 * covered[real].mean())
     row("the same, as a mean over runs (%)", 100 * np.mean(np.sum(covered & real, 1) / real.sum(1)))
     row("the same, of the samples at rest (%)", 100 * covered[real & resting].mean())
-    row("runs with the truth over 6 deviations out in flight", int(np.any((np.abs(errors) > 6) & real & ~resting, 1).sum()))
-    row("runs with the truth over 6 deviations out at rest", int(np.any((np.abs(errors) > 6) & real & resting, 1).sum()))
+    row(
+        "runs with the truth over 6 deviations out in flight",
+        int(np.any((np.abs(errors) > 6) & real & ~resting, 1).sum()),
+    )
+    row(
+        "runs with the truth over 6 deviations out at rest",
+        int(np.any((np.abs(errors) > 6) & real & resting, 1).sum()),
+    )
 
 
 if __name__ == "__main__":

@@ -38,14 +38,21 @@ def start(description: str | None, scenarios: Sequence[str] = (), runs: int = 20
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     OUTPUT.mkdir(exist_ok=True)
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}), {options.runs} runs\n")
+    print(
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}), {options.runs} runs\n"
+    )
     return options
 
 
 def row(*cells: Any, header: bool = False) -> None:
     """Print a row of a Markdown table."""
     text = [f"{cell:.3g}" if isinstance(cell, float) and abs(cell) < 999 else cell for cell in cells]
-    print("|", " | ".join(f"{cell:,.0f}" if isinstance(cell, float) else str(cell) for cell in text), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{cell:,.0f}" if isinstance(cell, float) else str(cell) for cell in text),
+        "|",
+        flush=True,
+    )
     if header:
         print("|" + "---|" * len(cells))
 
@@ -83,7 +90,10 @@ def problem(name: str, runs: int) -> Problem:
         ys = np.asarray(scenario.simulate(runs).ys)
         peer, particles = (tuned_filter, 200_000) if name in _EXACT_FLIGHT else (particle_filter, 50_000)
         keys = jax.random.split(jax.random.key(1), runs)
-        answers = [peer(*scenario[:4], y, key=k, t0=scenario.t0, particles=particles) for y, k in zip(ys, keys, strict=True)]
+        answers = [
+            peer(*scenario[:4], y, key=k, t0=scenario.t0, particles=particles)
+            for y, k in zip(ys, keys, strict=True)
+        ]
         np.savez(path, ys, *_stacked(answers))
     ys, *reference = np.load(path).values()
     return Problem(scenario, ys, Estimate(*reference))
@@ -113,12 +123,19 @@ def score(function: Filter, case: Problem) -> tuple[Score, Estimate]:
     keys = list(jax.random.split(jax.random.key(2), len(case.ys)))
     model, samples = jax.device_put((case.scenario[:4], list(case.ys)))
     timing = metrics.timed(
-        lambda model, ys, key: function(*model, ys, key=key, t0=case.scenario.t0), model, samples[0], keys[0], seconds=0, repeats=1
+        lambda model, ys, key: function(*model, ys, key=key, t0=case.scenario.t0),
+        model,
+        samples[0],
+        keys[0],
+        seconds=0,
+        repeats=1,
     )
     passes, estimates = [], []
     while not passes or (sum(passes) < 1 and len(passes) < 20):
         began = time.perf_counter()
-        estimates = [jax.block_until_ready(timing.compiled(model, *run)) for run in zip(samples, keys, strict=True)]
+        estimates = [
+            jax.block_until_ready(timing.compiled(model, *run)) for run in zip(samples, keys, strict=True)
+        ]
         passes.append(time.perf_counter() - began)
     estimate = _stacked(estimates)
     return Score(

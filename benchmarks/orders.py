@@ -12,7 +12,16 @@ _SETTINGS = [(2, 1), (2, 2), (2, 3), (4, 1), (4, 2), (6, 2)]
 def main() -> None:
     """Run the benchmark."""
     options = start(__doc__, BALLS)
-    row("scenario", "order", "sheets", "distance", "log-likelihood error", "us a measurement", "runs not ok", header=True)
+    row(
+        "scenario",
+        "order",
+        "sheets",
+        "distance",
+        "log-likelihood error",
+        "us a measurement",
+        "runs not ok",
+        header=True,
+    )
     drifts = {}
     for name in options.scenarios:
         case = problem(name, options.runs)

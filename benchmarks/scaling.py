@@ -30,7 +30,10 @@ def _log_likelihood(function: Filter) -> Callable[..., Any]:
 def _costs() -> None:
     # An elastic ball with no drag goes on bouncing, so that a longer recording is more of the same work.
     system, sensor, prior, ts, _ = scenario = SCENARIOS["camera"]()
-    system, theta = eqx.tree_at(lambda s: (s.restitution, s.drag), system, (0.999, 0.0)), np.array([0.999, 0, 0.15])
+    system, theta = (
+        eqx.tree_at(lambda s: (s.restitution, s.drag), system, (0.999, 0.0)),
+        np.array([0.999, 0, 0.15]),
+    )
     ts, key = ts[0] * np.arange(1, 1001), jax.random.key(0)
     long = np.asarray(scenario._replace(system=system, sensor=sensor, prior=prior, ts=ts).simulate(1).ys[0])
     ys = np.asarray(scenario._replace(system=system, ts=ts[:100]).simulate(1024).ys)
@@ -51,7 +54,14 @@ def _costs() -> None:
         count = samples.shape[-1]
         timing = metrics.timed(function, theta, ts[:count], samples, key, repeats=1)
         microseconds = 1e6 * timing.warm_seconds / samples.size
-        row(label, samples.size // count, count, microseconds, timing.compile_seconds, memory(timing.compiled) / 1e6)
+        row(
+            label,
+            samples.size // count,
+            count,
+            microseconds,
+            timing.compile_seconds,
+            memory(timing.compiled) / 1e6,
+        )
 
 
 def _gradients(runs: int) -> None:
@@ -59,18 +69,29 @@ def _gradients(runs: int) -> None:
     keys = jax.random.split(jax.random.key(3), 2 * runs)
 
     def gradients(function: Filter, keys: Any) -> tuple[np.ndarray, float]:
-        arguments = [jax.device_put((_THETA, case.scenario.ts, *run)) for run in zip(case.ys, keys, strict=False)]
+        arguments = [
+            jax.device_put((_THETA, case.scenario.ts, *run)) for run in zip(case.ys, keys, strict=False)
+        ]
         # Forward mode is the faster for the particle filter, with three parameters.
         derivative = jax.jacfwd if isinstance(function, functools.partial) else jax.grad
         timing = metrics.timed(derivative(_log_likelihood(function)), *arguments[0], seconds=0.2, repeats=1)
-        return np.array([timing.compiled(*run) for run in arguments]), 1e6 * timing.warm_seconds / case.ys.shape[1]
+        return np.array(
+            [timing.compiled(*run) for run in arguments]
+        ), 1e6 * timing.warm_seconds / case.ys.shape[1]
 
     exact = gradients(functools.partial(differentiable_filter, particles=256_000), keys[runs:])[0]
-    rivals = {f"{n:,} particles": functools.partial(differentiable_filter, particles=n) for n in (1000, 4000, 16_000, 64_000)}
+    rivals = {
+        f"{n:,} particles": functools.partial(differentiable_filter, particles=n)
+        for n in (1000, 4000, 16_000, 64_000)
+    }
     row("gradient", "RMS gap from 256,000 particles', relative", "us a measurement", header=True)
     for label, function in ({"memjax": ours()} | rivals).items():
         found, microseconds = gradients(function, keys[:runs])
-        row(label, float(np.max(np.sqrt(np.mean((found - exact) ** 2, 0) / np.mean(exact**2, 0)))), microseconds)
+        row(
+            label,
+            float(np.max(np.sqrt(np.mean((found - exact) ** 2, 0) / np.mean(exact**2, 0)))),
+            microseconds,
+        )
 
 
 def main() -> None:

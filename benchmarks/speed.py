@@ -56,14 +56,26 @@ def main() -> None:
         for label in (label for label in scores if label.startswith("memjax")):
             equal = {k: s for k, s in rivals.items() if _as_good(s, scores[label])}
             # If none is as good, the largest tuned filter gives a lower bound.
-            rival = min(equal, key=lambda k: equal[k].microseconds) if equal else f"tuned particles {max(swept['tuned particles']):,}"
+            rival = (
+                min(equal, key=lambda k: equal[k].microseconds)
+                if equal
+                else f"tuned particles {max(swept['tuned particles']):,}"
+            )
             ratio = rivals[rival].microseconds / scores[label].microseconds
             verdicts.append((name, label, rival, f"{'' if equal else 'over '}{ratio:.3g}"))
-        curves = {label: list(sweep.values()) for label, sweep in swept.items()} | {k: [s] for k, s in scores.items()}
+        curves = {label: list(sweep.values()) for label, sweep in swept.items()} | {
+            k: [s] for k, s in scores.items()
+        }
         for axis, field in zip(axes, ("distance", "log_likelihood_error"), strict=True):
             for label, points in curves.items():
                 style = "*" if label.startswith("memjax") else ".-" if len(points) > 1 else "s"
-                axis.loglog([s.microseconds for s in points], [getattr(s, field) for s in points], style, label=label, markersize=10 if style == "*" else 6)
+                axis.loglog(
+                    [s.microseconds for s in points],
+                    [getattr(s, field) for s in points],
+                    style,
+                    label=label,
+                    markersize=10 if style == "*" else 6,
+                )
             axis.set_ylabel(field.replace("_", " ") if name == options.scenarios[0] else "")
             axis.grid(alpha=0.3)
         axes[0].set_title(name)
@@ -72,7 +84,9 @@ def main() -> None:
     row("scenario", "filter", "fastest particle filter as good in both errors", "speed-up", header=True)
     for verdict in verdicts:
         row(*verdict)
-    figure.legend(*panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
+    figure.legend(
+        *panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
+    )
     figure.savefig(OUTPUT / "speed.png", dpi=90)
 
 

@@ -54,7 +54,10 @@ class _Layout:
         # For each value, the place of the last stored value that is computed from it directly.
         self.last: dict[int, int] = {}
         for k, operation in reversed(list(enumerate(program.operations))):
-            readers = [k if i in self.stored or i in self.exported else self.last.get(i, 0) for i in operation.outputs]
+            readers = [
+                k if i in self.stored or i in self.exported else self.last.get(i, 0)
+                for i in operation.outputs
+            ]
             self.last |= {i: max(self.last.get(i, 0), *readers) for i in operation.inputs}
 
     def _choose(self) -> tuple[set[int], set[int]]:
@@ -63,7 +66,9 @@ class _Layout:
         uses = Counter(self.exported)
         for operation in program.operations:
             # A product reads each factor several times.
-            uses.update(operation.inputs * 2 if operation.primitive.name == "dot_general" else set(operation.inputs))
+            uses.update(
+                operation.inputs * 2 if operation.primitive.name == "dot_general" else set(operation.inputs)
+            )
         known = set(program.constants)
         # For each value, the operations since the last stored values, as the bits of an integer.
         behind: dict[int, int] = {}
@@ -74,7 +79,11 @@ class _Layout:
                 known.update(operation.outputs)
                 continue
             price = cost(operation, [program.avals[i] for i in operation.inputs])
-            cone = functools.reduce(lambda bits, i: bits | behind.get(i, 0), operation.inputs, (2 ** min(price or 0, 8) - 1) << 8 * k)
+            cone = functools.reduce(
+                lambda bits, i: bits | behind.get(i, 0),
+                operation.inputs,
+                (2 ** min(price or 0, 8) - 1) << 8 * k,
+            )
             for i in operation.outputs:
                 real = jnp.issubdtype(program.avals[i].dtype, jnp.floating)
                 if uses[i] > 1 and price and real and cone.bit_count() >= _WORTH_STORING:
@@ -133,7 +142,10 @@ class _Layout:
             local = program.constants | given
             for operation in (program.operations[k] for k in sorted(places)):
                 results = apply(operation, [local[i] for i in operation.inputs])
-                local |= {i: _store(x) if i in self.forced else x for i, x in zip(operation.outputs, results, strict=True)}
+                local |= {
+                    i: _store(x) if i in self.forced else x
+                    for i, x in zip(operation.outputs, results, strict=True)
+                }
             return [local[i] for i in wanted]
 
         if anchor is None or not wanted:
@@ -170,7 +182,9 @@ def _opaque(arguments: Sequence[Any]) -> Sequence[Any]:
     """Hide any constants from XLA, by passing them through a loop that it cannot tell runs only once."""
 
     def once(carry: Any) -> Any:
-        again, values = jax.jit(lambda values: lax.optimization_barrier((jnp.asarray(False), values)))(carry[1])
+        again, values = jax.jit(lambda values: lax.optimization_barrier((jnp.asarray(False), values)))(
+            carry[1]
+        )
         return set_xla_metadata(again, inlineable="false"), values
 
     if not (_KERNELS and arguments):

@@ -19,11 +19,29 @@ _WRITTEN_OUT = 4
 _LARGE = 4096
 
 _SUMS = {"dot_general", "reduce_sum"}
-_REDUCTIONS = {*_SUMS, "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or", "argmax", "argmin"}
+_REDUCTIONS = {
+    *_SUMS,
+    "reduce_max",
+    "reduce_min",
+    "reduce_prod",
+    "reduce_and",
+    "reduce_or",
+    "argmax",
+    "argmin",
+}
 # XLA never copies these into several loops.
 _EXPENSIVE = {"div", "sqrt", "rsqrt", "exp", "exp2", "log", "log1p", "expm1", "pow", "gather", "tanh", "atan2",
               "logistic", "erf", "dynamic_update_slice", *_REDUCTIONS}  # fmt: skip
-_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "unstack", "convert_element_type"}
+_MOVES = {
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "transpose",
+    "slice",
+    "split",
+    "unstack",
+    "convert_element_type",
+}
 _CHEAP = {
     "add", "add_any", "sub", "mul", "neg", "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem",
     "integer_pow", "square", "sin", "cos", "tan", "is_finite", "and", "or", "not", "xor", "eq", "ne", "lt", "le",
@@ -92,5 +110,7 @@ def _sum(x: Any, axes: Sequence[int]) -> Any:
     for index in itertools.product(*map(range, lengths)):
         at = dict(zip(axes, index, strict=True))
         ends = [at[k] + 1 if k in at else length for k, length in enumerate(x.shape)]
-        terms.append(x if math.prod(lengths) == 1 else lax.slice(x, [at.get(k, 0) for k in range(x.ndim)], ends))
+        terms.append(
+            x if math.prod(lengths) == 1 else lax.slice(x, [at.get(k, 0) for k in range(x.ndim)], ends)
+        )
     return lax.squeeze(functools.reduce(lax.add, terms), axes)

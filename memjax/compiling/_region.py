@@ -30,7 +30,9 @@ def region(function: Callable[[], Any]) -> Any:
         return function()
     traced = [i for i, const in enumerate(closed.consts) if is_traced(const)]
     inputs = [closed.consts[i] for i in traced]
-    program = jax.make_jaxpr(lambda *xs: _run(ClosedJaxpr(closed.jaxpr, put(list(closed.consts), traced, xs))))(*inputs)
+    program = jax.make_jaxpr(
+        lambda *xs: _run(ClosedJaxpr(closed.jaxpr, put(list(closed.consts), traced, xs)))
+    )(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), _region_p.bind(*inputs, program=program))
 
 
@@ -48,13 +50,17 @@ def _run(program: ClosedJaxpr, *arguments: Any) -> list[Any]:
     return run(program.jaxpr, program.consts, *arguments)
 
 
-def _restricted(program: ClosedJaxpr, arguments: Sequence[Any], varied: Sequence[int]) -> Callable[..., list[Any]]:
+def _restricted(
+    program: ClosedJaxpr, arguments: Sequence[Any], varied: Sequence[int]
+) -> Callable[..., list[Any]]:
     return lambda *some: _run(program, *put(list(arguments), varied, some))
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: ClosedJaxpr) -> Any:
     varied = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero and t.dtype != jax.dtypes.float0]
-    outputs, linear = region(lambda: jax.linearize(_restricted(program, primals, varied), *(primals[i] for i in varied)))
+    outputs, linear = region(
+        lambda: jax.linearize(_restricted(program, primals, varied), *(primals[i] for i in varied))
+    )
     real = [i for i, x in enumerate(outputs) if jnp.issubdtype(x.dtype, jnp.floating)]
 
     def push() -> list[Any]:
@@ -93,8 +99,13 @@ def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
         return [False] * len(equation.invars), None
     program = equation.params["program"]
     jaxpr, needed = partial_eval.dce_jaxpr(program.jaxpr, used)
-    invars, outvars = list(itertools.compress(equation.invars, needed)), list(itertools.compress(equation.outvars, used))
-    return needed, equation.replace(invars=invars, outvars=outvars, params={"program": ClosedJaxpr(jaxpr, program.consts)})
+    invars, outvars = (
+        list(itertools.compress(equation.invars, needed)),
+        list(itertools.compress(equation.outvars, used)),
+    )
+    return needed, equation.replace(
+        invars=invars, outvars=outvars, params={"program": ClosedJaxpr(jaxpr, program.consts)}
+    )
 
 
 partial_eval.dce_rules[_region_p] = _prune

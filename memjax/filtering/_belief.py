@@ -101,7 +101,11 @@ def _mapped(function: Callable[..., Any], belief: Belief, *arguments: Any) -> An
 
     def each(inner: Callable[[Belief], Any], _: int) -> Callable[[Belief], Any]:
         # Under `vmap`, every solve of a dual would take as long as the slowest.
-        return functools.partial(jax.lax.map, inner) if belief._sheets[0].multipliers is not None else jax.vmap(inner)
+        return (
+            functools.partial(jax.lax.map, inner)
+            if belief._sheets[0].multipliers is not None
+            else jax.vmap(inner)
+        )
 
     return functools.reduce(each, range(belief.time.ndim), one)(belief)
 

@@ -232,13 +232,17 @@ def _weigh_by_nodes(
     values = center[None] + dot(nodes, frame.T)
     offsets = values - prior_mean[None]
     whitened = jnp.clip(dot(offsets, whiten.T), -1e6, 1e6)
-    log_weights += jax.vmap(observation.log_gaussian, (0, None))(whitened, factor) + jax.vmap(observation.log_noise)(values)
+    log_weights += jax.vmap(observation.log_gaussian, (0, None))(whitened, factor) + jax.vmap(
+        observation.log_noise
+    )(values)
     log_weights -= jnp.sum(jnp.where(observation.observed[None], 0, values**2 / 2 + LOG_ROOT_TWO_PI), 1)
     means, given = dot(offsets, gain.T), Mass(log_weights[0], parent.mean, rest)
     if parent.wall is not None:
         deviation, lean = spread_along(given, parent.wall.normal)
         parts = cut((parent.wall.distance(parent.mean) + dot(means, parent.wall.normal)) / deviation)
         log_weights, means = log_weights + parts.log_mass, means + outer(parts.mean, lean)
-        given = rescale_along(given, parent.wall.normal, root(dot(jax.nn.softmax(log_weights), parts.variance)))
+        given = rescale_along(
+            given, parent.wall.normal, root(dot(jax.nn.softmax(log_weights), parts.variance))
+        )
     posterior = of_logs(log_weights, means, 2)
     return Mass(posterior.weight + log_volume, parent.mean + posterior.mean, posterior.cov + given.cov)

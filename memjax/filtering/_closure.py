@@ -199,8 +199,12 @@ def close(
         # A box has room for a small cluster far away, which shows as a large `E|z|^4`.
         powers = exponents(len(zero), order)
         fourth = np.where((powers.sum(1) == 4) & (powers % 2 == 0).all(1), np.count_nonzero(powers, 1), 0)
-        radius = jnp.sqrt(radius**2 + _FAR * jnp.maximum(dot(target - standard, jnp.asarray(fourth, zero.dtype)), 0))
-    closure = Closure(layout, grid, log_volume, whitened, walls_in(grid, walls), tuple(layers), radius, plain, 0 * radius)
+        radius = jnp.sqrt(
+            radius**2 + _FAR * jnp.maximum(dot(target - standard, jnp.asarray(fourth, zero.dtype)), 0)
+        )
+    closure = Closure(
+        layout, grid, log_volume, whitened, walls_in(grid, walls), tuple(layers), radius, plain, 0 * radius
+    )
     nodes, log_weights = polytope_rule(closure.walls, reach, layout.nodes)
     features, log_weights = closure.features(nodes), log_weights + closure.log_reference(nodes)
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from memjax._arrays import as_float, floats_to_arrays, is_traced
 from memjax._status import Status, flag
+from memjax.compiling._region import compiled
 from memjax.filtering._belief import Belief
 from memjax.filtering._engine import Engine, Inputs, State, units
 from memjax.filtering._mass import take
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._options import check_options, choose_method, read_box
-from memjax.compiling._region import compiled
 from memjax.filtering._result import Result
 from memjax.filtering._smooth import Smoothed, smooth
 from memjax.maxent._density import MaxEntDensity
@@ -239,7 +239,9 @@ def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
 
 
 @compiled
-def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None) -> Result:
+def _advance(
+    flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None
+) -> Result:
     valid = jnp.isfinite(dt) & (dt >= 0)
     inputs = Inputs(belief.time, jnp.where(valid, dt, 0), y, u, noise)
     engine = flt._engine(belief._scale, inputs)

@@ -67,9 +67,7 @@ def carry_sheet(dynamics: Dynamics, fitted: Fitted, own: Mass) -> tuple[Carried,
             return dynamics.velocity(s, x), dynamics.jacobian(s, x), dynamics.noise(s, x)
 
         values = jax.vmap(local)(spread) if bends else None
-        velocity, slope, noise = (
-            local(0 * center) if values is None else (dot(weights, v) for v in values)
-        )
+        velocity, slope, noise = local(0 * center) if values is None else (dot(weights, v) for v in values)
         rest = None
         if values is not None and state.rest is not None:
             drifts = dot(values[0] - velocity[None] - dot(spread, slope.T), state.inverse.T)

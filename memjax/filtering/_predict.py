@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from memjax._status import Status, flag
-from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.compiling._loop import while_loop
+from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._mass import Mass, intersect, pool, stack
 from memjax.filtering._method import AbstractMethod, Inflow, Sheet, Transport
 from memjax.filtering._pace import Pace, least, pace
 from memjax.filtering._settle import Notes, noted, settle, summed
 from memjax.filtering._small import TINY, dot
-
 
 _SHORTEST = 1e-9
 
@@ -61,16 +60,22 @@ def predict(
         wanted = least([step for p in paces for step in p.step])
         # The last of the substeps share out what is left, however coarsely.
         left = max_substeps - before.substeps
-        shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)
+        shortest = jnp.where(
+            left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST
+        )
         fraction = jnp.maximum(wanted, shortest)
 
         def boosted(age: Array) -> Array:
             ahead = remaining / jnp.where(dynamics.span > 0, dynamics.span, 1) * (1 - fraction * (1 - age))
             return 1 + boost[0] + boost[1] * (1 - ahead)  # pyright: ignore[reportOptionalSubscript]
 
-        after, notes, jumps = _substep(method, rest, before.sheets, paces, fraction, None if boost is None else boosted)
+        after, notes, jumps = _substep(
+            method, rest, before.sheets, paces, fraction, None if boost is None else boosted
+        )
         notes = summed([before.notes, notes])
-        notes = notes._replace(status=notes.status | flag(shortest > 3 * wanted + _SHORTEST, Status.UNRESOLVED))
+        notes = notes._replace(
+            status=notes.status | flag(shortest > 3 * wanted + _SHORTEST, Status.UNRESOLVED)
+        )
         remaining = jnp.where(fraction < 1, remaining * (1 - fraction), 0)
         return _Progress(remaining, Prediction(after, notes, before.substeps + 1, before.jumps + jumps))
 

@@ -79,7 +79,9 @@ def update(
     def mix(before: Mass, after: Mass, share: Scalar) -> Mass:
         ignored = move(before, before.mean, widen)._replace(weight=before.weight * outlier)
         # The posterior of a wild sample need not even be finite.
-        return floored(pool(stack([select(share > _NEGLIGIBLE, after, before)._replace(weight=share), ignored])))
+        return floored(
+            pool(stack([select(share > _NEGLIGIBLE, after, before)._replace(weight=share), ignored]))
+        )
 
     mixed, notes = [], []
     for sheet, (after, report), share in zip(sheets, weighed, shares, strict=True):

@@ -113,6 +113,8 @@ def _check_function(
         result = jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments.values())
     except (TypeError, ValueError, IndexError) as error:
         hint = " If it needs a control input, pass `us`." if arguments["u"] is None else ""
+        if isinstance(error, jax.errors.JAXTypeError):
+            hint = " Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
         raise ValueError(
             f"{what} fails when traced with {_describe(arguments)}.{hint} It raised: {error}"
         ) from error

@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool
 from memjax._arrays import as_float, is_traced
 
 
-def parameter(default: Any = dataclasses.MISSING, *, lower: float = -math.inf, upper: float = math.inf) -> Any:
+def parameter(
+    default: Any = dataclasses.MISSING, *, lower: float = -math.inf, upper: float = math.inf
+) -> Any:
     """Declare a field of a module as a floating-point array between `lower` and `upper`, both included.
 
     A known value outside the bounds is refused, a traced one gets a status, and `fit` stays inside them.

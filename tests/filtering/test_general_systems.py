@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import approx, Written, distance, flagged, prior
+from cases import Written, approx, distance, flagged, prior
 from scipy import integrate, special, stats
 
 import memjax as mj
@@ -47,7 +47,10 @@ class Absorbed(mj.AbstractSystem):
 @pytest.mark.parametrize("ts", [np.linspace(0.1, 2, 20), np.linspace(0.9, 1, 20)], ids=["even", "bunched"])
 def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
     result = mj.MomentFilter(Absorbed(speed, noise), sheets=1).propagate(prior([1.0], [0.1]), ts, t0=0.0)
-    starts, spread = stats.norm(1, 0.1).ppf((np.arange(4000)[:, None] + 0.5) / 4000), (noise + 1e-5) * np.sqrt(ts)
+    starts, spread = (
+        stats.norm(1, 0.1).ppf((np.arange(4000)[:, None] + 0.5) / 4000),
+        (noise + 1e-5) * np.sqrt(ts),
+    )
     mirror = 2 * speed * starts / (noise + 1e-5) ** 2 + special.log_ndtr((-starts - speed * ts) / spread)
     exact = np.mean(special.ndtr((speed * ts - starts) / spread) + np.exp(mirror), 0)
     assert result.ok
@@ -55,7 +58,9 @@ def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
 
 
 def test_a_neuron_fires_at_siegerts_rate():
-    result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(prior([0.3], [0.1]), np.arange(1, 21), t0=0.0)
+    result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(
+        prior([0.3], [0.1]), np.arange(1, 21), t0=0.0
+    )
     wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / 0.4, -0.5 / 0.4)[0]
     assert result.ok and result.jumps[8:].mean() == approx(1 / wait, rel=0.02)
 
@@ -74,7 +79,9 @@ def test_constant_rates_make_a_markov_chain():
 
 def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
     def modes():
-        halve = mj.Jump(mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1)
+        halve = mj.Jump(
+            mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1
+        )
         return [mj.Mode(constant(1), constant(0.1), [halve])]
 
     assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10), sheets=4)
@@ -96,7 +103,10 @@ def test_geometric_brownian_motion_with_time_and_inputs(options):
 
 def test_noise_between_two_guards_leaves_by_each_as_the_gamblers_ruin_says():
     def modes():
-        ends = [mj.Jump(mj.Plane([1], 0, diffusive=True), to=1), mj.Jump(mj.Plane([-1], -1, diffusive=True), to=2)]
+        ends = [
+            mj.Jump(mj.Plane([1], 0, diffusive=True), to=1),
+            mj.Jump(mj.Plane([-1], -1, diffusive=True), to=2),
+        ]
         return [mj.Mode(constant(0), constant(1), ends), mj.Mode(constant(0)), mj.Mode(constant(0))]
 
     result = mj.MomentFilter(Written(modes), sheets=1).propagate(prior([0.3], [0.05]), [2.0], t0=0.0)
@@ -111,13 +121,15 @@ def test_a_moving_floor_and_a_ceiling_that_leads_to_another_mode(method):
             return jnp.array([x[0], 0.6 * jnp.cos(3 * t) * 1.9 - 0.9 * x[1]])
 
         floor = mj.Jump(mj.Plane([1, 0], lambda t, u: 0.2 * jnp.sin(3 * t)), bounce)
-        ceiling = mj.Jump(mj.Plane([-1, 0], -1.5), lambda t, x, u, w: jnp.array([x[0], 0.1 * w[0]]), to=1, noise_size=1)
+        ceiling = mj.Jump(
+            mj.Plane([-1, 0], -1.5), lambda t, x, u, w: jnp.array([x[0], 0.1 * w[0]]), to=1, noise_size=1
+        )
         flight = mj.Mode(lambda t, x, u: jnp.array([x[1], -9.81]), constant(0, 0.2), [floor, ceiling])
         return [flight, mj.Mode(lambda t, x, u: jnp.array([x[1], -x[1]]))]
 
     start = prior((1.0, -4.0), (0.05, 0.4))
     result = assert_follows_monte_carlo(Written(modes), start, np.linspace(0.1, 1, 10), method=method)
-    assert 0.1 < result.mode_probabilities[-1, 1]
+    assert result.mode_probabilities[-1, 1] > 0.1
 
 
 def test_a_curved_guard():
@@ -137,7 +149,10 @@ def test_a_ball_that_rests_in_a_plane_rolls_on():
 def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
     case = SCENARIOS["plane"]()
     ys = case.simulate(1).ys[0]
-    fast, grid = (mj.MomentFilter(case.system, case.sensor, method=m).run(case.prior, case.ts, ys, t0=0.0) for m in ("auto", "grid"))
+    fast, grid = (
+        mj.MomentFilter(case.system, case.sensor, method=m).run(case.prior, case.ts, ys, t0=0.0)
+        for m in ("auto", "grid")
+    )
     assert grid.ok and distance(fast, grid) < 0.05
 
 
@@ -151,7 +166,9 @@ def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
         ("plane", "floor", "friction"),
     ],
 )
-def test_built_in_systems_follow_a_particle_filter_and_their_gradients_agree_with_differences(name, guard, reset, optimised):
+def test_built_in_systems_follow_a_particle_filter_and_their_gradients_agree_with_differences(
+    name, guard, reset, optimised
+):
     case = SCENARIOS[name]()
     ys = case.simulate(1).ys[0]
 
@@ -159,7 +176,9 @@ def test_built_in_systems_follow_a_particle_filter_and_their_gradients_agree_wit
         return getattr(system, guard), getattr(system, reset)
 
     def log_likelihood(theta):
-        result = mj.MomentFilter(eqx.tree_at(where, case.system, tuple(theta)), case.sensor).run(case.prior, case.ts, ys, t0=0.0)
+        result = mj.MomentFilter(eqx.tree_at(where, case.system, tuple(theta)), case.sensor).run(
+            case.prior, case.ts, ys, t0=0.0
+        )
         return result.log_likelihood, result
 
     function = jax.jit(
@@ -183,7 +202,10 @@ def test_a_sliver_that_grazes_a_guard_keeps_a_positive_covariance():
         return mj.Mode(drift, lambda t, x, u: jnp.array([0.0, 0.2]), [jump])
 
     hopper = Written(
-        lambda: [phase(0, mj.Jump(mj.Plane([1, 0], 0.5), to=1)), phase(200, mj.Jump(mj.Plane([-1, 0], -0.5), to=0))]
+        lambda: [
+            phase(0, mj.Jump(mj.Plane([1, 0], 0.5), to=1)),
+            phase(200, mj.Jump(mj.Plane([-1, 0], -0.5), to=0)),
+        ]
     )
     result = mj.MomentFilter(hopper).propagate(prior((1.0, 0.0), (0.05, 0.2)), np.arange(1, 51) / 25, t0=0.0)
     # The leg only loses energy, so the hopper stays below where it began.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import approx, TS, Written, ball, distance, flagged, prior, sensor, track
+from cases import TS, Written, approx, ball, distance, flagged, prior, sensor, track
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -123,7 +123,9 @@ def test_units_do_not_matter(method, length, time, seed):
     unit = np.array([metre, metre / second])
     system = ball(gravity=9.81 * metre / second**2, drag=0.1 / second, diffusion=0.5 * metre / second**1.5)
     start = prior(unit * [1.5, 0], unit * [0.2, 0.5])
-    scaled = mj.MomentFilter(system, sensor(0.1 * metre), method=method).run(start, TS * second, ys * metre, t0=0.0)
+    scaled = mj.MomentFilter(system, sensor(0.1 * metre), method=method).run(
+        start, TS * second, ys * metre, t0=0.0
+    )
     np.testing.assert_allclose(np.asarray(scaled.mean) / unit, plain.mean, atol=1e-4)
     assert scaled.log_likelihood + 30 * np.log(metre) == approx(plain.log_likelihood, abs=1e-4)
 
@@ -170,17 +172,28 @@ def test_integers_lists_columns_and_epoch_times_are_read_alike():
     start, ts = mj.Gaussian([1500, 0], [[40000, 0], [0, 2500]]), np.arange(1, 31)
     plain = flt.run(start, ts.astype(float), ys.astype(float), t0=0.0)
     table = pd.DataFrame({"t": ts + 1_700_000_000, "y": ys}, index=ts[::-1])
-    for result in (flt.run(start, ts.tolist(), ys.tolist(), t0=0), flt.run(start, table.t, table.y, t0=1.7e9)):
+    for result in (
+        flt.run(start, ts.tolist(), ys.tolist(), t0=0),
+        flt.run(start, table.t, table.y, t0=1.7e9),
+    ):
         np.testing.assert_allclose(result.mean, plain.mean, rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["auto", "grid"])
 def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
-    for changes, std, metre in [({}, 0.1, 1), ({"restitution": 0.5}, 0.004, 1e-6), ({"floor": -20}, 0.01, 1e6)]:
+    for changes, std, metre in [
+        ({}, 0.1, 1),
+        ({"restitution": 0.5}, 0.004, 1e-6),
+        ({"floor": -20}, 0.01, 1e6),
+    ]:
         ys = np.asarray(track(ball(**changes), std).ys) * metre
 
         def filtered(changes=changes, std=std, metre=metre, ys=ys):
-            lengths = {"gravity": 9.81 * metre, "diffusion": 0.5 * metre, "floor": changes.get("floor", 0) * metre}
+            lengths = {
+                "gravity": 9.81 * metre,
+                "diffusion": 0.5 * metre,
+                "floor": changes.get("floor", 0) * metre,
+            }
             flt = mj.MomentFilter(ball(**changes | lengths), sensor(std * metre), method=method)
             start = prior((1.5 * metre, 0), (0.2 * metre, 0.5 * metre))
             return jax.tree.map(np.asarray, flt.run(start, 1.7e9 + TS, ys, t0=1.7e9))
@@ -194,9 +207,13 @@ def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
 @pytest.mark.parametrize("x64", [True, False])
 def test_ten_thousand_steps_do_not_drift(x64, optimised):
     system, ts = ball(restitution=0.9, impact_noise=1.5), 0.02 * np.arange(1, 10_001)
-    data = jax.tree.map(np.asarray, mj.simulate(system, sensor(0.02), prior(), ts, key=jax.random.key(0), t0=0.0))
+    data = jax.tree.map(
+        np.asarray, mj.simulate(system, sensor(0.02), prior(), ts, key=jax.random.key(0), t0=0.0)
+    )
     with jax.enable_x64(x64):
-        result = mj.MomentFilter(ball(restitution=0.9, impact_noise=1.5), sensor(0.02)).run(prior(), ts, data.ys, t0=0.0)
+        result = mj.MomentFilter(ball(restitution=0.9, impact_noise=1.5), sensor(0.02)).run(
+            prior(), ts, data.ys, t0=0.0
+        )
         assert_sound(result)
         errors = np.asarray((result.mean - data.states) / result.std)[:, 0]
     np.testing.assert_allclose(np.median(np.abs(errors).reshape(4, -1), 1), stats.norm.ppf(0.75), rtol=0.15)
@@ -204,7 +221,11 @@ def test_ten_thousand_steps_do_not_drift(x64, optimised):
 
 def many_states(size):
     guard = mj.Plane(np.eye(size)[0], -1.0, diffusive=True)
-    return Written(lambda: [mj.Mode(lambda t, x, u: -x, lambda t, x, u: 1 + 0 * x, [mj.Jump(guard, lambda t, x, u: 0 * x)])])
+    return Written(
+        lambda: [
+            mj.Mode(lambda t, x, u: -x, lambda t, x, u: 1 + 0 * x, [mj.Jump(guard, lambda t, x, u: 0 * x)])
+        ]
+    )
 
 
 @pytest.mark.parametrize(
@@ -245,4 +266,6 @@ def test_a_ball_at_rest_keeps_the_hops_that_noise_feeds(restitution):
     result = mj.MomentFilter(system, sensor()).run(start, TS, np.full(30, np.nan), t0=0.0)
     assert flagged(result, mj.Status.AT_REST)[-1]
     # The mean of 800 heavy-tailed heights is known to about 7 %.
-    np.testing.assert_allclose([result.mean[-1, 0], result.std[-1, 1]], [states[:, 0].mean(), states[:, 1].std()], rtol=0.25)
+    np.testing.assert_allclose(
+        [result.mean[-1, 0], result.std[-1, 1]], [states[:, 0].mean(), states[:, 1].std()], rtol=0.25
+    )

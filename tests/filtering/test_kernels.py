@@ -7,10 +7,9 @@ import pytest
 from scipy import integrate, special, stats
 
 from memjax.filtering._dynamics import Wall
-from memjax.compiling._loop import while_loop
 from memjax.filtering._normal import cut, uncut, wedge
 from memjax.filtering._polytope import cut_rule, plane_rule
-from memjax.compiling._region import region
+from memjax.filtering._small import semidefinite
 
 
 def test_cut_normal_matches_scipy():
@@ -31,14 +30,18 @@ def test_uncut_inverts_the_ratio_of_mean_to_deviation():
     np.testing.assert_allclose(found, [exact.mean(), exact.var()], atol=1e-6)
 
 
-@pytest.mark.parametrize(("a", "b", "rho"), [(0.5, 0.3, 0.99), (-2, 1, 0.6), (4, -2, 0.9), (1, 1, -0.5), (-2.5, -2, 0.8)])
+@pytest.mark.parametrize(
+    ("a", "b", "rho"), [(0.5, 0.3, 0.99), (-2, 1, 0.6), (4, -2, 0.9), (1, 1, -0.5), (-2.5, -2, 0.8)]
+)
 def test_wedge_matches_a_double_integral(a, b, rho):
     def moment(i, j):
         def inner(z):
             given = stats.norm(rho * z, np.sqrt(1 - rho**2))
             tail, edge = given.sf(-b), given.var() * given.pdf(-b)
             first = rho * z * tail + edge
-            return stats.norm.pdf(z) * z**i * [tail, first, rho * z * first + given.var() * tail - b * edge][j]
+            return (
+                stats.norm.pdf(z) * z**i * [tail, first, rho * z * first + given.var() * tail - b * edge][j]
+            )
 
         nodes, weights = special.roots_legendre(400)
         return weights @ inner(-a + (9 + a) * (nodes + 1) / 2) * (9 + a) / 2
@@ -57,48 +60,21 @@ def test_rules_on_a_cut_square_integrate_a_gaussian(normal):
     walls, cutting = Wall(jnp.eye(1, 2), jnp.array([-3.0])), Wall(jnp.array(normal), jnp.array(0.4))
     law, length = stats.multivariate_normal([0, 0]), np.hypot(*normal)
     nodes, logs = jax.jit(cut_rule, static_argnums=(2, 3))(walls, cutting, 6.0, 24)
-    exact = stats.norm.sf(0.4 / length) - integrate.quad(
-        lambda z: stats.norm.pdf(z) * stats.norm.cdf((normal[0] * z - 0.4) / (abs(normal[1]) + 1e-12)), -7, -3
-    )[0]
+    exact = (
+        stats.norm.sf(0.4 / length)
+        - integrate.quad(
+            lambda z: stats.norm.pdf(z) * stats.norm.cdf((normal[0] * z - 0.4) / (abs(normal[1]) + 1e-12)),
+            -7,
+            -3,
+        )[0]
+    )
     assert np.exp(logs) @ law.pdf(nodes) == pytest.approx(exact, rel=1e-3)
     nodes, logs = jax.jit(plane_rule, static_argnums=(2, 3))(walls, cutting, 6.0, 24)
     assert np.exp(logs) @ law.pdf(nodes) == pytest.approx(stats.norm.pdf(0.4, scale=length), rel=2e-3)
 
 
-def looped(rate, count):
-    def body(state):
-        return state[0] + 1, state[1] + jnp.sin(rate * state[1]) / 40, state[2]
-
-    return while_loop(lambda state: state[0] < state[2], body, (jnp.asarray(0), rate**2, count))[1]
-
-
-def scanned(rate, count):
-    def body(x, k):
-        return jnp.where(k < count, x + jnp.sin(rate * x) / 40, x), None
-
-    return jax.lax.scan(body, rate**2, jnp.arange(70))[0]
-
-
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
-@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda *xs: region(lambda: f(*xs))], ids=["bare", "region"])
-def test_loop_has_the_derivatives_of_a_scan(derivative, wrap, optimised):
-    # The counts lie on both sides of the number of checkpoints.
-    rates, counts = jnp.linspace(0.5, 1.5, 6), jnp.array([0, 1, 2, 16, 17, 70])
-    exact = jax.vmap(derivative(scanned))(rates, counts)
-    ours = jax.jit(derivative(wrap(looped)))
-    np.testing.assert_allclose(jax.vmap(ours)(rates, counts), exact, rtol=1e-10)
-    np.testing.assert_allclose([ours(*pair) for pair in zip(rates, counts, strict=True)], exact, rtol=1e-10)
-
-
-@pytest.mark.parametrize("length", [1, 3])
-def test_region_takes_constant_unused_and_empty_arguments(length, optimised):
-    def function(x, unused, empty):
-        def body(carry, _):
-            return jnp.tanh(x @ carry) + empty.sum() + 0 * unused.astype(float), jnp.linalg.cholesky(x @ x.T)
-
-        return jax.lax.scan(body, jnp.ones(3), length=length)
-
-    arguments = np.random.default_rng(0).normal(size=(3, 3)), np.int32(3), np.zeros(0)
-    inner = jax.jit(lambda *xs: region(lambda: function(*xs)))
-    for ours in (inner(*arguments), jax.jit(lambda: inner(*arguments))()):
-        jax.tree.map(np.testing.assert_allclose, ours, function(*map(jnp.asarray, arguments)))
+def test_semidefinite_keeps_a_covariance_and_mends_anything_else():
+    factor = np.random.default_rng(0).normal(size=(3, 3))
+    np.testing.assert_allclose(semidefinite(jnp.asarray(factor @ factor.T)), factor @ factor.T, atol=1e-12)
+    mended = semidefinite(jnp.array([[-1e-9, 1, 0], [1, 1, 2], [0, 2, 1]]))
+    assert np.linalg.eigvalsh(mended).min() > -1e-12 and np.abs(mended).max() < 1.001

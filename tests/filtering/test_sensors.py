@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import approx, Written, kalman, prior
+from cases import Written, approx, kalman, prior
 from scipy import stats
 
 import memjax as mj
@@ -27,7 +27,9 @@ def bayes(start, sensor, y):
     y = jnp.asarray(np.nan_to_num(y, nan=1.0))
 
     def likelihood(x):
-        return jnp.exp(sensor.noise.log_density(sensor.evaluate(y, x), seen) + sensor.log_jacobian(y, x, seen))
+        return jnp.exp(
+            sensor.noise.log_density(sensor.evaluate(y, x), seen) + sensor.log_jacobian(y, x, seen)
+        )
 
     joint = masses / masses.sum() * np.asarray(jax.jit(jax.vmap(likelihood))(points))
     mean = joint @ points / joint.sum()
@@ -41,9 +43,19 @@ def joint_noise():
 
 
 CASES = {
-    "two peaks": (lambda: mj.Sensor(lambda y, x: y - x[0], mj.Noise.from_moments([0, 0.0425, 0, 2.219e-3])), [0.5, -0.1], 0.01),
+    "two peaks": (
+        lambda: mj.Sensor(lambda y, x: y - x[0], mj.Noise.from_moments([0, 0.0425, 0, 2.219e-3])),
+        [0.5, -0.1],
+        0.01,
+    ),
     "heavy tails": (lambda: mj.Sensor(lambda y, x: y - x[0], mj.Noise.student_t(0.05, 3)), [0.5, 2.5], 0.01),
-    "nonlinear": (lambda: mj.Sensor(lambda y, x: jnp.log(y) - jnp.log(2 + x[0] + x[1] ** 2 / 20), mj.Noise.gaussian(0.05)), [2.2, 2.6], 0.06),
+    "nonlinear": (
+        lambda: mj.Sensor(
+            lambda y, x: jnp.log(y) - jnp.log(2 + x[0] + x[1] ** 2 / 20), mj.Noise.gaussian(0.05)
+        ),
+        [2.2, 2.6],
+        0.06,
+    ),
     "joint": (lambda: mj.Sensor(both, joint_noise()), [[0.4, 0.1], [np.nan, 0.3], [0.1, np.nan]], 0.02),
 }
 
@@ -65,12 +77,17 @@ def test_an_update_is_bayes_rule(name, method):
 @pytest.mark.parametrize("method", ["auto", "grid"])
 def test_correlated_channels_that_go_missing_and_change_are_kalmans_filter(method):
     rng, ts, correlation = np.random.default_rng(1), 0.3 * np.arange(1, 13), np.array([[1, 0.6], [0.6, 1]])
-    stds, ys = rng.uniform(0.2, 0.6, (12, 2)), np.where(rng.random((12, 2)) < 0.3, np.nan, 0.4 * rng.normal(size=(12, 2)))
+    stds, ys = (
+        rng.uniform(0.2, 0.6, (12, 2)),
+        np.where(rng.random((12, 2)) < 0.3, np.nan, 0.4 * rng.normal(size=(12, 2))),
+    )
     noise = jax.vmap(lambda std: mj.Noise.gaussian(std, correlation=correlation))(stds)
     flt = mj.MomentFilter(SPRING, mj.Sensor(both, mj.Noise.gaussian([1, 1])), method=method, sheets=1)
     result = flt.run(prior((0.5, 0)), ts, ys, t0=0.0, noise=noise)
     covs = [correlation * np.outer(std, std) for std in stds]
-    mean, cov, log_likelihood, *_ = kalman(SLOPE, np.zeros(2), NOISE, prior((0.5, 0)), ts, ys, np.eye(2), covs)
+    mean, cov, log_likelihood, *_ = kalman(
+        SLOPE, np.zeros(2), NOISE, prior((0.5, 0)), ts, ys, np.eye(2), covs
+    )
     np.testing.assert_allclose(result.mean, mean, atol=2e-4)
     np.testing.assert_allclose(result.cov, cov, atol=1e-4)
     assert result.log_likelihood == approx(log_likelihood, abs=2e-3)
