@@ -33,9 +33,7 @@ def main() -> None:
         np.exp(rng.uniform(np.log(3), np.log(_FASTEST), runs)),
         jax.random.split(jax.random.key(0), runs),
     )
-    errors, real, resting, ok = map(
-        np.asarray, jax.jit(lambda draws: jax.lax.map(lambda d: _one(*d), draws))(draws)
-    )
+    errors, real, resting, ok = map(np.asarray, jax.jit(lambda draws: jax.lax.map(lambda d: _one(*d), draws))(draws))
     covered = np.abs(errors) <= 1.645
     row("what", "value", header=True)
     row("runs with a NaN", int(np.sum(~np.isfinite(errors).all(1))))

@@ -9,9 +9,7 @@ from benchmarks.peers.tuned import tuned_filter
 
 def main() -> None:
     """Run the benchmark."""
-    options = start(
-        __doc__, ("rough", "thermostat", "neuron", "pendulum", "plane", "space", "dumbbell"), runs=10
-    )
+    options = start(__doc__, ("rough", "thermostat", "neuron", "pendulum", "plane", "space", "dumbbell"), runs=10)
     errors = ("distance", "log-likelihood error", "us a measurement")
     row(
         "scenario",
@@ -23,9 +21,7 @@ def main() -> None:
     )
     for name in options.scenarios:
         case = problem(name, options.runs)
-        peer = functools.partial(
-            tuned_filter if name in ("plane", "space") else particle_filter, particles=1000
-        )
+        peer = functools.partial(tuned_filter if name in ("plane", "space") else particle_filter, particles=1000)
         result, rival = score(ours(), case)[0], score(peer, case)[0]
         row(name, len(case.scenario.prior.mean), *result[:3], result.failed, *rival[:3])
 

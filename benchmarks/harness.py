@@ -38,9 +38,7 @@ def start(description: str | None, scenarios: Sequence[str] = (), runs: int = 20
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     OUTPUT.mkdir(exist_ok=True)
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}), {options.runs} runs\n"
-    )
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}), {options.runs} runs\n")
     return options
 
 
@@ -91,8 +89,7 @@ def problem(name: str, runs: int) -> Problem:
         peer, particles = (tuned_filter, 200_000) if name in _EXACT_FLIGHT else (particle_filter, 50_000)
         keys = jax.random.split(jax.random.key(1), runs)
         answers = [
-            peer(*scenario[:4], y, key=k, t0=scenario.t0, particles=particles)
-            for y, k in zip(ys, keys, strict=True)
+            peer(*scenario[:4], y, key=k, t0=scenario.t0, particles=particles) for y, k in zip(ys, keys, strict=True)
         ]
         np.savez(path, ys, *_stacked(answers))
     ys, *reference = np.load(path).values()
@@ -133,9 +130,7 @@ def score(function: Filter, case: Problem) -> tuple[Score, Estimate]:
     passes, estimates = [], []
     while not passes or (sum(passes) < 1 and len(passes) < 20):
         began = time.perf_counter()
-        estimates = [
-            jax.block_until_ready(timing.compiled(model, *run)) for run in zip(samples, keys, strict=True)
-        ]
+        estimates = [jax.block_until_ready(timing.compiled(model, *run)) for run in zip(samples, keys, strict=True)]
         passes.append(time.perf_counter() - began)
     estimate = _stacked(estimates)
     return Score(

@@ -44,9 +44,7 @@ def _fit(scenario: Scenario, ys: np.ndarray, start: np.ndarray) -> tuple[mj.Fit,
 def _cost(runs: list[tuple[mj.Fit, float]]) -> str:
     evaluations, seconds = np.median([(fit.evaluations, seconds) for fit, seconds in runs], 0)
     converged = sum(fit.converged for fit, _ in runs)
-    return (
-        f"{converged} of {len(runs)} converged; median {evaluations:.0f} evaluations, {seconds:.2f} s of CPU"
-    )
+    return f"{converged} of {len(runs)} converged; median {evaluations:.0f} evaluations, {seconds:.2f} s of CPU"
 
 
 def coverage(scenario: Scenario, truth: np.ndarray, data: np.ndarray) -> list[mj.Fit]:
@@ -80,9 +78,7 @@ def recovery(scenario: Scenario, truth: np.ndarray, data: np.ndarray, references
         reached += gap < 1 / 8
         if gap >= 1 / 8:
             print(f"From {start.round(4)} the log-likelihood ended {gap:.2f} lower.")
-    print(
-        f"From poor starts: {reached} of {len(runs)} reached the maximum found from the truth; {_cost(runs)}."
-    )
+    print(f"From poor starts: {reached} of {len(runs)} reached the maximum found from the truth; {_cost(runs)}.")
 
 
 def main() -> None:

@@ -69,20 +69,15 @@ def _gradients(runs: int) -> None:
     keys = jax.random.split(jax.random.key(3), 2 * runs)
 
     def gradients(function: Filter, keys: Any) -> tuple[np.ndarray, float]:
-        arguments = [
-            jax.device_put((_THETA, case.scenario.ts, *run)) for run in zip(case.ys, keys, strict=False)
-        ]
+        arguments = [jax.device_put((_THETA, case.scenario.ts, *run)) for run in zip(case.ys, keys, strict=False)]
         # Forward mode is the faster for the particle filter, with three parameters.
         derivative = jax.jacfwd if isinstance(function, functools.partial) else jax.grad
         timing = metrics.timed(derivative(_log_likelihood(function)), *arguments[0], seconds=0.2, repeats=1)
-        return np.array(
-            [timing.compiled(*run) for run in arguments]
-        ), 1e6 * timing.warm_seconds / case.ys.shape[1]
+        return np.array([timing.compiled(*run) for run in arguments]), 1e6 * timing.warm_seconds / case.ys.shape[1]
 
     exact = gradients(functools.partial(differentiable_filter, particles=256_000), keys[runs:])[0]
     rivals = {
-        f"{n:,} particles": functools.partial(differentiable_filter, particles=n)
-        for n in (1000, 4000, 16_000, 64_000)
+        f"{n:,} particles": functools.partial(differentiable_filter, particles=n) for n in (1000, 4000, 16_000, 64_000)
     }
     row("gradient", "RMS gap from 256,000 particles', relative", "us a measurement", header=True)
     for label, function in ({"memjax": ours()} | rivals).items():

@@ -63,9 +63,7 @@ def main() -> None:
             )
             ratio = rivals[rival].microseconds / scores[label].microseconds
             verdicts.append((name, label, rival, f"{'' if equal else 'over '}{ratio:.3g}"))
-        curves = {label: list(sweep.values()) for label, sweep in swept.items()} | {
-            k: [s] for k, s in scores.items()
-        }
+        curves = {label: list(sweep.values()) for label, sweep in swept.items()} | {k: [s] for k, s in scores.items()}
         for axis, field in zip(axes, ("distance", "log_likelihood_error"), strict=True):
             for label, points in curves.items():
                 style = "*" if label.startswith("memjax") else ".-" if len(points) > 1 else "s"
@@ -84,9 +82,7 @@ def main() -> None:
     row("scenario", "filter", "fastest particle filter as good in both errors", "speed-up", header=True)
     for verdict in verdicts:
         row(*verdict)
-    figure.legend(
-        *panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
-    )
+    figure.legend(*panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
     figure.savefig(OUTPUT / "speed.png", dpi=90)
 
 

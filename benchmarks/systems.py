@@ -55,9 +55,7 @@ class Dumbbell(mj.AbstractSystem):
             spring = x[3:6] - x[:3]
             pull = self.stiffness * (1 - self.length / jnp.linalg.norm(spring)) * spring
             weight = jnp.array([0, 0, -self.gravity])
-            return jnp.concatenate(
-                [x[6:], jnp.concatenate([weight + pull, weight - pull]) - self.drag * x[6:]]
-            )
+            return jnp.concatenate([x[6:], jnp.concatenate([weight + pull, weight - pull]) - self.drag * x[6:]])
 
         def diffusion(t: Array, x: Array, u: Any) -> Array:
             return self.diffusion * jnp.eye(12, 6, k=-6, dtype=x.dtype)

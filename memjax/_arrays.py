@@ -31,9 +31,7 @@ def floats_to_arrays(tree: Tree) -> Tree:
     """Make every floating-point leaf an array of the default type, so that new values do not recompile."""
 
     def convert(leaf: Any) -> Any:
-        inexact = isinstance(leaf, jax.Array | np.ndarray | np.generic) and jnp.issubdtype(
-            leaf.dtype, jnp.floating
-        )
+        inexact = isinstance(leaf, jax.Array | np.ndarray | np.generic) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return as_float(leaf) if inexact or isinstance(leaf, float) else leaf
 
     return jax.tree.map(convert, tree)

@@ -31,9 +31,7 @@ def anchors(page):
 
 def resolves(page, link):
     target = page.parent / unquote(link.path) if link.path else page
-    return target.exists() and (
-        not link.fragment or target.suffix != ".md" or link.fragment in anchors(target)
-    )
+    return target.exists() and (not link.fragment or target.suffix != ".md" or link.fragment in anchors(target))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)

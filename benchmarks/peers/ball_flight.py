@@ -35,9 +35,7 @@ class Ball(NamedTuple):
 def read_ball(system: mj.AbstractSystem) -> tuple[Ball, Array]:
     """Read the parameters, and tell whether the transition here is the system's own."""
     if not isinstance(system, mj.BouncingBall | mj.PlanarBall | SpaceBall):
-        raise TypeError(
-            f"`system` is a {type(system).__name__}; this peer needs a ball. Use `particle_filter`."
-        )
+        raise TypeError(f"`system` is a {type(system).__name__}; this peer needs a ball. Use `particle_filter`.")
     extras = (system.quadratic_drag, system.impact_noise) if isinstance(system, mj.BouncingBall) else ()
     if not is_traced(extras) and any(np.asarray(extra) != 0 for extra in extras):
         raise ValueError("This peer has no `quadratic_drag` or `impact_noise`. Use `particle_filter`.")
@@ -209,6 +207,4 @@ def draw_start(ball: Ball, prior: mj.Gaussian, stream: Stream) -> State:
     normals = [-jax.scipy.special.ndtri(above * (1 + stream.signed(0)) / 2)]
     normals += [stream.normal(i) for i in range(1, size)]
     rows = np.argsort(order)
-    return tuple(
-        prior.mean[i] + sum(factor[row, j] * normals[j] for j in range(row + 1)) for i, row in enumerate(rows)
-    )
+    return tuple(prior.mean[i] + sum(factor[row, j] * normals[j] for j in range(row + 1)) for i, row in enumerate(rows))

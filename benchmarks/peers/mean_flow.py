@@ -77,9 +77,7 @@ def _segment(
         landed = Point(jump.land(end, x, None, kick), jnp.int32(target), salted)
         flown = _select(event == j, landed, flown)
         if target == number:
-            flown = _select(
-                ~may_jump & (guard.level(end, flown.x, None) < 0), _rest(mode, jump, end, flown), flown
-            )
+            flown = _select(~may_jump & (guard.level(end, flown.x, None) < 0), _rest(mode, jump, end, flown), flown)
     return flown, s * h, event >= 0
 
 

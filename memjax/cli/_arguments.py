@@ -31,9 +31,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="memjax", description="Filter and fit stochastic hybrid systems.")
-    parser.add_argument(
-        "--version", action="version", version=f"memjax {importlib.metadata.version('memjax')}"
-    )
+    parser.add_argument("--version", action="version", version=f"memjax {importlib.metadata.version('memjax')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
@@ -66,9 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = command("demo", "Simulate a bouncing ball, learn its parameters back, filter it and draw it.")
     demo.add_argument("--figure", type=Path, default=Path("memjax-demo.png"), metavar="FILE")
     for random in (simulate, demo):
-        random.add_argument(
-            "--seed", type=_count, default=0, metavar="N", help="the random seed (default: 0)"
-        )
+        random.add_argument("--seed", type=_count, default=0, metavar="N", help="the random seed (default: 0)")
     for each in (fit, filter_, simulate, demo):
         each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
         each.add_argument("--quiet", action="store_true", help="show no progress")
@@ -78,9 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_files(parser: argparse.ArgumentParser, count: int | str) -> None:
-    parser.add_argument(
-        "files", type=Path, nargs=count, metavar="FILE", help="a text table or .xlsx workbook"
-    )
+    parser.add_argument("files", type=Path, nargs=count, metavar="FILE", help="a text table or .xlsx workbook")
     add = parser.add_argument_group("reading", "A column is a name, or a number from 1.").add_argument
     add("--value", action="append", metavar="COL", help="the column of values; repeat it for several")
     add("--time", metavar="COL", help="the column of times, frame numbers or timestamps")

@@ -51,9 +51,7 @@ def demo(args: argparse.Namespace) -> str:
             file = Path(folder, "ball.csv")
             file.write_text(csv_text(["time (s)", "height (m)"], zip(_TIMES, ys, strict=True)))
             problem = prepare(parse(["fit", str(file), "--from", "0", "--until", str(_TIMES[-1])]))
-        result, problem = learn(
-            problem, free_names(problem, [], []), 1000, progress=False if args.quiet else None
-        )
+        result, problem = learn(problem, free_names(problem, [], []), 1000, progress=False if args.quiet else None)
         advance("compiling and filtering")
         found = estimate(problem, problem.tracks[0], problem.priors[0], smooth=False)
         advance("drawing")

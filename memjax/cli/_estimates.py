@@ -51,9 +51,7 @@ def estimate(problem: Problem, track: Track, prior: Prior, *, smooth: bool) -> E
     if not result.ok:
         row = int(np.argmax(status & Status.FAILED.value != 0))
         cause = Status(int(status[row]) & Status.FAILED.value)
-        where = (
-            f"at line {track.recording.lines[track.rows][row]} ({cause.name})" if cause else "in smoothing"
-        )
+        where = f"at line {track.recording.lines[track.rows][row]} ({cause.name})" if cause else "in smoothing"
         raise ValueError(f"{track.path}: the filter failed {where}. Check the model, its units and --start.")
     return Estimate(
         track,
@@ -98,9 +96,7 @@ def table(problem: Problem, estimates: list[Estimate]) -> str:
     rows = []
     for e in estimates:
         origin = e.track.recording.lines[e.track.rows], e.track.ts, e.samples
-        numbers = np.column_stack(
-            [*origin, e.mean, e.std, e.mode_probabilities[:, :modes], e.jumps, e.outliers]
-        )
+        numbers = np.column_stack([*origin, e.mean, e.std, e.mode_probabilities[:, :modes], e.jumps, e.outliers])
         rows += [[str(e.track.path)] * several + row for row in numbers.tolist()]
     return csv_text(header, rows)
 

@@ -38,10 +38,7 @@ def filter_command(args: argparse.Namespace) -> str:
                 "states": problem.names,
                 "lines": track.recording.lines[track.rows],
                 "times": track.ts,
-                **{
-                    name: getattr(found, name)
-                    for name in ("mean", "std", "mode_probabilities", "jumps", "outliers")
-                },
+                **{name: getattr(found, name) for name in ("mean", "std", "mode_probabilities", "jumps", "outliers")},
                 "assumptions": problem.assumptions,
                 "warnings": doubts,
             }

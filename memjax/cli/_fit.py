@@ -95,9 +95,7 @@ def learn(problem: Problem, free: list[str], max_steps: int, *, progress: bool |
     ts, ys = map(list, zip(*map(problem.padded, problem.tracks), strict=True))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        result = fit(
-            problem.filter, problem.priors, ts, ys, free=free, max_steps=max_steps, progress=progress
-        )
+        result = fit(problem.filter, problem.priors, ts, ys, free=free, max_steps=max_steps, progress=progress)
     return result, dataclasses.replace(problem, filter=result.filter, priors=result.prior)
 
 
@@ -132,9 +130,7 @@ def summary(problem: Problem, result: Fit) -> dict[str, Any]:
     doubts = [as_flags(doubt, ["max_steps"]) for doubt in result.warnings]
     for row in sorted(learned, key=lambda row: -len(row.key)):
         doubts = [doubt.replace(row.key, row.name) for doubt in doubts]
-    doubts += [
-        f"No bounce was found in {t.path}." for t in problem.tracks if t.flight and not t.flight.bounces
-    ]
+    doubts += [f"No bounce was found in {t.path}." for t in problem.tracks if t.flight and not t.flight.bounces]
     files = [
         {
             "path": str(track.path),
@@ -148,9 +144,7 @@ def summary(problem: Problem, result: Fit) -> dict[str, Any]:
     return {
         "system": type(problem.filter.system).__name__,
         "parameters": {row.name: {"value": row.value, "stderr": row.stderr} for row in learned},
-        "fixed": {
-            name: value for key, (name, value, _) in _elements(problem).items() if key not in result.names
-        },
+        "fixed": {name: value for key, (name, value, _) in _elements(problem).items() if key not in result.names},
         "correlation": result.correlation * np.outer(signs, signs),
         "log_likelihood": result.log_likelihood,
         "converged": result.converged,
@@ -168,9 +162,7 @@ def summary(problem: Problem, result: Fit) -> dict[str, Any]:
 def _describe(problem: Problem, result: Fit, report: dict[str, Any]) -> list[str]:
     cells = [("parameter", "value", "std. error", "")]
     for row in rows(problem, result):
-        note = (
-            "undetermined" if row.key in result.undetermined else "at a bound" * (row.key in result.at_bound)
-        )
+        note = "undetermined" if row.key in result.undetermined else "at a bound" * (row.key in result.at_bound)
         cells.append((row.name, *_digits(row.value, row.stderr), note or _unit(problem, row.name)))
     cells += [(name, f"{value:.6g}", "", "fixed") for name, value in report["fixed"].items()]
     samples = counted(sum(file["samples"] for file in report["files"]), "sample")

@@ -83,9 +83,7 @@ def saved_notes(saved: SavedModel | None) -> dict[str, Any]:
     """Give what `fit` noted in a saved model. One that was saved from Python has no such notes."""
     notes = {} if saved is None else saved.notes.get("command_line", {})
     kinds = {"axis": str, "time_unit": str, "value_units": list, "reading": dict, "digest": str}
-    if notes != {} and not (
-        isinstance(notes, dict) and all(isinstance(notes.get(k), kinds[k]) for k in kinds)
-    ):
+    if notes != {} and not (isinstance(notes, dict) and all(isinstance(notes.get(k), kinds[k]) for k in kinds)):
         raise ValueError("The notes in --model are damaged. Fit and save the model again.")
     return notes
 
@@ -164,9 +162,7 @@ def _follow_balls(
     """Find the free flight in each track, if the system is a ball, and the sign of their axis."""
     places, sign = _systems.vertical(system), {"up": 1, "down": -1, None: None}[args.axis]
     if places is None and (args.axis or args.lost_frames):
-        raise ValueError(
-            f"--axis and --lost-frames are for a ball, and the system is {type(system).__name__}."
-        )
+        raise ValueError(f"--axis and --lost-frames are for a ball, and the system is {type(system).__name__}.")
     if saved is not None:
         if sign not in (None, saved_sign(saved)):
             raise ValueError(f"--axis is {args.axis}, but the model was fitted with the opposite axis.")

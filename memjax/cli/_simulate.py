@@ -32,9 +32,7 @@ def simulate_command(args: argparse.Namespace) -> str:
     """Draw one recording, and return what to print."""
     check_outputs(args)
     if not args.duration * args.rate < ROWS:
-        raise ValueError(
-            f"--duration times --rate is {args.duration * args.rate:g}; the limit is {ROWS:,} rows."
-        )
+        raise ValueError(f"--duration times --rate is {args.duration * args.rate:g}; the limit is {ROWS:,} rows.")
     ts = np.arange(int(args.duration * args.rate + 1e-9) + 1) / args.rate
     system, saved = _systems.load_system(args)
     names, sign = _systems.state_names(system, args, saved), saved_sign(saved)

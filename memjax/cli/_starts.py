@@ -80,9 +80,7 @@ def _cycle(ts: np.ndarray, ys: np.ndarray) -> _Cycle | None:
         rise = fall = (ts[-1] - ts[0]) / (len(turns) + 1)
     if not high > low:
         return None
-    return _Cycle(
-        float(low), float(high), rise, fall, ys[peaks], 0.2 * float(high - low) / (rise + fall) ** 0.5
-    )
+    return _Cycle(float(low), float(high), rise, fall, ys[peaks], 0.2 * float(high - low) / (rise + fall) ** 0.5)
 
 
 def _thermostat(cycle: _Cycle) -> dict[str, float]:

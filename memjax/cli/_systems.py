@@ -71,8 +71,7 @@ def _named(spec: str) -> Any:
     systems = {
         name: value
         for name, value in vars(module).items()
-        if issubclass(value if isinstance(value, type) else type(value), AbstractSystem)
-        and value is not AbstractSystem
+        if issubclass(value if isinstance(value, type) else type(value), AbstractSystem) and value is not AbstractSystem
     }
     name = spec.rpartition(":")[2]
     if name not in systems:
@@ -85,9 +84,7 @@ def state_names(system: AbstractSystem, args: argparse.Namespace, saved: SavedMo
     if system.state_names is not None:
         return list(system.state_names)
     if saved is None and args.start is None:
-        raise ValueError(
-            f"The number of states of {type(system).__name__} is unknown. Give --start, or `state_names`."
-        )
+        raise ValueError(f"The number of states of {type(system).__name__} is unknown. Give --start, or `state_names`.")
     return [f"state {k + 1}" for k in range(len(saved.prior.mean) if saved else len(args.start))]
 
 
@@ -143,9 +140,7 @@ def _state(word: str, names: list[str]) -> int:
     raise ValueError(f"--measure has {word!r}; use numbers from 1 to {len(names)}, or {', '.join(names)}.")
 
 
-def make_sensor(
-    args: argparse.Namespace, residual: LinearResidual, stds: Any, saved: SavedModel | None
-) -> Sensor:
+def make_sensor(args: argparse.Namespace, residual: LinearResidual, stds: Any, saved: SavedModel | None) -> Sensor:
     """Build a sensor with the saved noise, or else with the deviations `stds`."""
     old = None if saved is None else saved.filter.sensor
     noise = Noise.gaussian(np.squeeze(stds)) if old is None else old.noise

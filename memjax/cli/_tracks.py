@@ -71,9 +71,7 @@ def _read(path: Path, options: dict[str, Any], *, filmed: bool) -> tuple[Recordi
             raise
     recording = read_recording(path, **options | {"rate": 1})
     note = "No column is clearly the time, so each row counts as one frame; `time` or `rate` overrides this."
-    return dataclasses.replace(
-        recording, time_unit="frame", assumptions=(note, *recording.assumptions)
-    ), False
+    return dataclasses.replace(recording, time_unit="frame", assumptions=(note, *recording.assumptions)), False
 
 
 def read_track(path: Path, options: dict[str, Any], args: argparse.Namespace, *, filmed: bool) -> Track:
@@ -88,8 +86,7 @@ def read_track(path: Path, options: dict[str, Any], args: argparse.Namespace, *,
     last = len(ts) if args.last is None else int(np.searchsorted(ts, args.last, "right"))
     if not np.isfinite(recording.ys[first:last]).any(0).all():
         raise ValueError(
-            f"{path}: no sample lies between --from and --until. "
-            f"Its times go from {ts[0]:.10g} to {ts[-1]:.10g}."
+            f"{path}: no sample lies between --from and --until. Its times go from {ts[0]:.10g} to {ts[-1]:.10g}."
         )
     notes = [as_flags(note, _READER_OPTIONS) for note in recording.assumptions]
     inherited = [
@@ -113,9 +110,7 @@ def follow_ball(track: Track, channel: int, sign: int | None, args: argparse.Nam
     try:
         flight = find_flight(ts, np.where(twice, np.nan, ys), sign=sign, find_lost=find_lost)
     except ValueError as error:
-        raise ValueError(
-            f"{track.path}: {error} Check --value, or use --raw with --set and --start."
-        ) from None
+        raise ValueError(f"{track.path}: {error} Check --value, or use --raw with --set and --start.") from None
 
     notes = list(track.notes)
     if sign is None:
@@ -139,9 +134,7 @@ def follow_ball(track: Track, channel: int, sign: int | None, args: argparse.Nam
             f"{some(lines[lost])}, so later times are moved on; --no-lost-frames overrides this."
         )
     if extra.any():
-        notes.append(
-            f"Copied frames take no time, on line {some(lines[extra])}; --no-lost-frames overrides this."
-        )
+        notes.append(f"Copied frames take no time, on line {some(lines[extra])}; --no-lost-frames overrides this.")
     times, blank = track.times.copy(), track.blank.copy()
     times[track.rows] = flight.ts
     times[track.rows.stop :] += flight.ts[-1] - ts[-1]
@@ -152,8 +145,7 @@ def follow_ball(track: Track, channel: int, sign: int | None, args: argparse.Nam
         if rows.any() and not args.keep_samples:
             blank[track.rows] |= rows
             notes.append(
-                f"{kind} are left out: {rows.sum()}, on line {some(lines[rows])}; "
-                "--keep-samples overrides this."
+                f"{kind} are left out: {rows.sum()}, on line {some(lines[rows])}; --keep-samples overrides this."
             )
     rows = slice(track.rows.start + first, track.rows.start + last)
     return dataclasses.replace(track, times=times, rows=rows, blank=blank, notes=tuple(notes), flight=flight)

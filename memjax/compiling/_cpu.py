@@ -54,10 +54,7 @@ class _Layout:
         # For each value, the place of the last stored value that is computed from it directly.
         self.last: dict[int, int] = {}
         for k, operation in reversed(list(enumerate(program.operations))):
-            readers = [
-                k if i in self.stored or i in self.exported else self.last.get(i, 0)
-                for i in operation.outputs
-            ]
+            readers = [k if i in self.stored or i in self.exported else self.last.get(i, 0) for i in operation.outputs]
             self.last |= {i: max(self.last.get(i, 0), *readers) for i in operation.inputs}
 
     def _choose(self) -> tuple[set[int], set[int]]:
@@ -66,9 +63,7 @@ class _Layout:
         uses = Counter(self.exported)
         for operation in program.operations:
             # A product reads each factor several times.
-            uses.update(
-                operation.inputs * 2 if operation.primitive.name == "dot_general" else set(operation.inputs)
-            )
+            uses.update(operation.inputs * 2 if operation.primitive.name == "dot_general" else set(operation.inputs))
         known = set(program.constants)
         # For each value, the operations since the last stored values, as the bits of an integer.
         behind: dict[int, int] = {}
@@ -143,8 +138,7 @@ class _Layout:
             for operation in (program.operations[k] for k in sorted(places)):
                 results = apply(operation, [local[i] for i in operation.inputs])
                 local |= {
-                    i: _store(x) if i in self.forced else x
-                    for i, x in zip(operation.outputs, results, strict=True)
+                    i: _store(x) if i in self.forced else x for i, x in zip(operation.outputs, results, strict=True)
                 }
             return [local[i] for i in wanted]
 
@@ -182,9 +176,7 @@ def _opaque(arguments: Sequence[Any]) -> Sequence[Any]:
     """Hide any constants from XLA, by passing them through a loop that it cannot tell runs only once."""
 
     def once(carry: Any) -> Any:
-        again, values = jax.jit(lambda values: lax.optimization_barrier((jnp.asarray(False), values)))(
-            carry[1]
-        )
+        again, values = jax.jit(lambda values: lax.optimization_barrier((jnp.asarray(False), values)))(carry[1])
         return set_xla_metadata(again, inlineable="false"), values
 
     if not (_KERNELS and arguments):

@@ -28,9 +28,7 @@ Leaves = list[Any]
 _CHECKPOINTS = 16
 
 
-def while_loop(
-    active: Callable[[State], Bool[Array, ""]], body: Callable[[State], State], state: State
-) -> State:
+def while_loop(active: Callable[[State], Bool[Array, ""]], body: Callable[[State], State], state: State) -> State:
     """Apply `body` while `active` holds. `body` may close over traced values; `active` may not.
 
     In a batch, `body` also runs on finished members and its result is dropped, so it must stay finite there.
@@ -83,9 +81,7 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
         return function, ([constants[i] for i in varied], [state[i] for i in real])
 
     def forward(known: Leaves, linear: Leaves) -> Leaves:
-        function, point = linearisable(
-            lambda c, s: _iterate(going, step, c, s)[0], known[:split], known[split:-1]
-        )
+        function, point = linearisable(lambda c, s: _iterate(going, step, c, s)[0], known[:split], known[split:-1])
         return jax.jvp(function, point, (linear[: len(varied)], linear[len(varied) :]), has_aux=True)[1]
 
     def backward(known: Leaves, cotangents: Leaves) -> Leaves:
@@ -110,12 +106,8 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
     end, count = _iterate(going, step, constants, start)
     known = [*constants, *start, count]
     linear = [tangents[0][i] for i in varied]
-    linear += [
-        jnp.zeros_like(start[i]) if type(tangents[1][i]) is SymbolicZero else tangents[1][i] for i in real
-    ]
-    moved = _tangent_p.bind(
-        *known, *linear, forward=forward, backward=backward, split=len(known), outputs=len(real)
-    )
+    linear += [jnp.zeros_like(start[i]) if type(tangents[1][i]) is SymbolicZero else tangents[1][i] for i in real]
+    moved = _tangent_p.bind(*known, *linear, forward=forward, backward=backward, split=len(known), outputs=len(real))
     return end, put([np.zeros(jnp.shape(leaf), jax.dtypes.float0) for leaf in end], real, moved)
 
 
@@ -136,9 +128,7 @@ def _reverse(pull: Callable, start: Leaves, count: Array, adjoint: Any) -> Any:
         arrived = index == goal
         adjoint = jax.tree.map(lambda new, old: jnp.where(arrived, new, old), earlier, adjoint)
         # The row past the last checkpoint holds the states between them.
-        row = jnp.where(
-            ~arrived & (lax.rem(index + 1, stride) == 0), lax.div(index + 1, stride), _CHECKPOINTS
-        )
+        row = jnp.where(~arrived & (lax.rem(index + 1, stride) == 0), lax.div(index + 1, stride), _CHECKPOINTS)
         stored = [lax.dynamic_update_index_in_dim(s, x, row, 0) for s, x in zip(stored, after, strict=True)]
         back = lax.div(goal - 1, stride)
         index, goal, row = (
@@ -167,17 +157,11 @@ def _transpose(cotangents: Leaves, *args: Any, backward: Callable, split: int, *
     return [None] * split + [c if ad.is_undefined_primal(arg) else None for arg, c in pairs]
 
 
-def _batch(
-    args: Leaves, axes: Leaves, *, forward: Callable, backward: Callable, split: int, outputs: int
-) -> Any:
+def _batch(args: Leaves, axes: Leaves, *, forward: Callable, backward: Callable, split: int, outputs: int) -> Any:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    linear = [
-        batching.bdim_at_front(a, axis, size) for a, axis in zip(args[split:], axes[split:], strict=True)
-    ]
+    linear = [batching.bdim_at_front(a, axis, size) for a, axis in zip(args[split:], axes[split:], strict=True)]
     forward, backward = (jax.vmap(f, (list(axes[:split]), 0)) for f in (forward, backward))
-    moved = _tangent_p.bind(
-        *args[:split], *linear, forward=forward, backward=backward, split=split, outputs=outputs
-    )
+    moved = _tangent_p.bind(*args[:split], *linear, forward=forward, backward=backward, split=split, outputs=outputs)
     return moved, [0] * outputs
 
 

@@ -110,7 +110,5 @@ def _sum(x: Any, axes: Sequence[int]) -> Any:
     for index in itertools.product(*map(range, lengths)):
         at = dict(zip(axes, index, strict=True))
         ends = [at[k] + 1 if k in at else length for k, length in enumerate(x.shape)]
-        terms.append(
-            x if math.prod(lengths) == 1 else lax.slice(x, [at.get(k, 0) for k in range(x.ndim)], ends)
-        )
+        terms.append(x if math.prod(lengths) == 1 else lax.slice(x, [at.get(k, 0) for k in range(x.ndim)], ends))
     return lax.squeeze(functools.reduce(lax.add, terms), axes)

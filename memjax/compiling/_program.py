@@ -78,9 +78,7 @@ class Program:
             if primitive.name in _IDENTITIES:
                 outputs = inputs
             elif primitive.name == "platform_index":
-                place = next(
-                    k for k, names in enumerate(params["platforms"]) if names is None or "cpu" in names
-                )
+                place = next(k for k, names in enumerate(params["platforms"]) if names is None or "cpu" in names)
                 outputs = [self._constant(np.int32(place), equation.outvars[0].aval)]
             elif primitive.name == "cond" and inputs[0] in self.constants:
                 outputs = self._inline(params["branches"][int(self.constants[inputs[0]])], inputs[1:])

@@ -30,9 +30,7 @@ def region(function: Callable[[], Any]) -> Any:
         return function()
     traced = [i for i, const in enumerate(closed.consts) if is_traced(const)]
     inputs = [closed.consts[i] for i in traced]
-    program = jax.make_jaxpr(
-        lambda *xs: _run(ClosedJaxpr(closed.jaxpr, put(list(closed.consts), traced, xs)))
-    )(*inputs)
+    program = jax.make_jaxpr(lambda *xs: _run(ClosedJaxpr(closed.jaxpr, put(list(closed.consts), traced, xs))))(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), _region_p.bind(*inputs, program=program))
 
 
@@ -50,9 +48,7 @@ def _run(program: ClosedJaxpr, *arguments: Any) -> list[Any]:
     return run(program.jaxpr, program.consts, *arguments)
 
 
-def _restricted(
-    program: ClosedJaxpr, arguments: Sequence[Any], varied: Sequence[int]
-) -> Callable[..., list[Any]]:
+def _restricted(program: ClosedJaxpr, arguments: Sequence[Any], varied: Sequence[int]) -> Callable[..., list[Any]]:
     return lambda *some: _run(program, *put(list(arguments), varied, some))
 
 

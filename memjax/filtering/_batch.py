@@ -233,8 +233,7 @@ def _series(ts: Any, ys: Any, t0: Any, us: Any, noise: Any) -> Series:
         for leaf in jax.tree.leaves(tree):
             if leaf.shape[:1] != spans.shape:
                 raise ValueError(
-                    f"`{name}` has shape {leaf.shape}, but there are {len(spans)} times; "
-                    "give one row for each."
+                    f"`{name}` has shape {leaf.shape}, but there are {len(spans)} times; give one row for each."
                 )
     return Series(inputs, valid)  # pyright: ignore[reportArgumentType]
 
@@ -363,6 +362,4 @@ def _chunk(function: Callable, constants: tuple, structure: Any, plan: Plan, arr
 
 
 _optimised_chunk = jax.jit(_chunk, static_argnums=range(4))
-_quick_chunk = jax.jit(
-    _chunk, static_argnums=range(4), compiler_options={"xla_backend_optimization_level": 0}
-)
+_quick_chunk = jax.jit(_chunk, static_argnums=range(4), compiler_options={"xla_backend_optimization_level": 0})

@@ -80,9 +80,7 @@ class Belief(eqx.Module):
         """Rebuild the density of one sheet. `weights` has its share of the belief."""
         modes, sheets = self.weights.shape[-2:]
         if not (0 <= mode < modes and 0 <= sheet < sheets):
-            raise ValueError(
-                f"There is no sheet {sheet} of mode {mode}: there are {modes} modes of {sheets} sheets."
-            )
+            raise ValueError(f"There is no sheet {sheet} of mode {mode}: there are {modes} modes of {sheets} sheets.")
         return self._each(_density, mode, sheet)
 
     def log_density(self, x: Any) -> Float[Array, "..."]:
@@ -101,11 +99,7 @@ def _mapped(function: Callable[..., Any], belief: Belief, *arguments: Any) -> An
 
     def each(inner: Callable[[Belief], Any], _: int) -> Callable[[Belief], Any]:
         # Under `vmap`, every solve of a dual would take as long as the slowest.
-        return (
-            functools.partial(jax.lax.map, inner)
-            if belief._sheets[0].multipliers is not None
-            else jax.vmap(inner)
-        )
+        return functools.partial(jax.lax.map, inner) if belief._sheets[0].multipliers is not None else jax.vmap(inner)
 
     return functools.reduce(each, range(belief.time.ndim), one)(belief)
 
@@ -143,9 +137,7 @@ def _moment(belief: Belief, powers: tuple[int, ...]) -> Array:
 
 
 def _mixed(belief: Belief, densities: MaxEntDensity, x: Array) -> Array:
-    logs = jax.vmap(lambda d, weight: d.log_density(x) + log_weight(weight))(
-        densities, belief.weights.ravel()
-    )
+    logs = jax.vmap(lambda d, weight: d.log_density(x) + log_weight(weight))(densities, belief.weights.ravel())
     return jax.nn.logsumexp(logs, 0)
 
 

@@ -101,9 +101,7 @@ def _survivors(parent: CutGaussian, mass: Mass, end: Flight, wall: Wall) -> Mass
     # The angle between the two standardised distances comes from their difference: in a short substep their
     # correlation rounds to 1.
     apart = dot(wall.normal, end.matrix) / last_deviation - before.normal / first_deviation
-    chord = (
-        dot(apart, dot(parent.cov, apart)) + dot(wall.normal, dot(end.noise, wall.normal)) / last_deviation**2
-    )
+    chord = dot(apart, dot(parent.cov, apart)) + dot(wall.normal, dot(end.noise, wall.normal)) / last_deviation**2
     part = wedge(
         before.distance(parent.mean) / first_deviation,
         wall.distance(carried.mean) / last_deviation,
@@ -147,9 +145,7 @@ def _crossing(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, gaussian: Mas
     wall = dynamics.wall(guard, s, gaussian.mean, gaussian.cov)
     deviation, gain = spread_along(gaussian, wall.normal)
     distance = jnp.clip(wall.distance(gaussian.mean) / deviation, -1e6, 1e6)
-    on_guard = rescale_along(
-        gaussian._replace(mean=gaussian.mean - distance * gain), wall.normal, 0 * deviation
-    )
+    on_guard = rescale_along(gaussian._replace(mean=gaussian.mean - distance * gain), wall.normal, 0 * deviation)
     speed = -dynamics.speed(guard, s, on_guard.mean)
     along = dot(on_guard.cov, -dynamics.tilt(guard, s, on_guard.mean))
     spread = root(dot(along, -dynamics.tilt(guard, s, on_guard.mean))) + 1e-6 * jnp.abs(speed) + TINY
@@ -190,11 +186,7 @@ def _weigh_by_nodes(
     count = len(noise_mean)
     eye, prior_mean = identity(noise_mean), line.at(parent.mean)
     # The nodes of a missing channel integrate a standard normal.
-    prior_cov = (
-        sandwich(line.slope, parent.cov)
-        + line.error
-        + jnp.where(observation.observed, 1e-10, 1e4)[None] * eye
-    )
+    prior_cov = sandwich(line.slope, parent.cov) + line.error + jnp.where(observation.observed, 1e-10, 1e4)[None] * eye
     residual = Linearised(noise_mean, noise_mean, eye, 0 * eye)
     guess = observation.condition(residual, prior_mean, prior_cov, noise_mean, noise_cov)
     factor = cholesky(prior_cov)
@@ -232,17 +224,15 @@ def _weigh_by_nodes(
     values = center[None] + dot(nodes, frame.T)
     offsets = values - prior_mean[None]
     whitened = jnp.clip(dot(offsets, whiten.T), -1e6, 1e6)
-    log_weights += jax.vmap(observation.log_gaussian, (0, None))(whitened, factor) + jax.vmap(
-        observation.log_noise
-    )(values)
+    log_weights += jax.vmap(observation.log_gaussian, (0, None))(whitened, factor) + jax.vmap(observation.log_noise)(
+        values
+    )
     log_weights -= jnp.sum(jnp.where(observation.observed[None], 0, values**2 / 2 + LOG_ROOT_TWO_PI), 1)
     means, given = dot(offsets, gain.T), Mass(log_weights[0], parent.mean, rest)
     if parent.wall is not None:
         deviation, lean = spread_along(given, parent.wall.normal)
         parts = cut((parent.wall.distance(parent.mean) + dot(means, parent.wall.normal)) / deviation)
         log_weights, means = log_weights + parts.log_mass, means + outer(parts.mean, lean)
-        given = rescale_along(
-            given, parent.wall.normal, root(dot(jax.nn.softmax(log_weights), parts.variance))
-        )
+        given = rescale_along(given, parent.wall.normal, root(dot(jax.nn.softmax(log_weights), parts.variance)))
     posterior = of_logs(log_weights, means, 2)
     return Mass(posterior.weight + log_volume, parent.mean + posterior.mean, posterior.cov + given.cov)

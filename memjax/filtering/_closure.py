@@ -88,9 +88,7 @@ def walls_in(frame: Frame, walls: Sequence[Wall]) -> Wall:
     return pull_back(join(none, *walls), frame.origin, frame.matrix)
 
 
-def second_order_multipliers(
-    mass: Mass, wall: Wall | None, order: int
-) -> tuple[Float[Array, " moment"], Scalar]:
+def second_order_multipliers(mass: Mass, wall: Wall | None, order: int) -> tuple[Float[Array, " moment"], Scalar]:
     """Give the multipliers and the log-normaliser of the cut Gaussian, in the frame of `whitening`."""
     size = len(mass.mean)
     powers = exponents(size, order)
@@ -150,12 +148,7 @@ class Closure(NamedTuple):
         reach = self.layout.reach
         inside = jnp.clip(y, -reach, reach)
         beyond = jnp.sum(y * y - inside * inside, 1) / 2
-        return (
-            self.log_reference(inside)
-            - dot(self.features(inside), self.multipliers)
-            - self.log_normaliser
-            - beyond
-        )
+        return self.log_reference(inside) - dot(self.features(inside), self.multipliers) - self.log_normaliser - beyond
 
 
 class Fitted(NamedTuple):
@@ -199,9 +192,7 @@ def close(
         # A box has room for a small cluster far away, which shows as a large `E|z|^4`.
         powers = exponents(len(zero), order)
         fourth = np.where((powers.sum(1) == 4) & (powers % 2 == 0).all(1), np.count_nonzero(powers, 1), 0)
-        radius = jnp.sqrt(
-            radius**2 + _FAR * jnp.maximum(dot(target - standard, jnp.asarray(fourth, zero.dtype)), 0)
-        )
+        radius = jnp.sqrt(radius**2 + _FAR * jnp.maximum(dot(target - standard, jnp.asarray(fourth, zero.dtype)), 0))
     closure = Closure(
         layout, grid, log_volume, whitened, walls_in(grid, walls), tuple(layers), radius, plain, 0 * radius
     )
@@ -218,9 +209,7 @@ def close(
         earlier, fresh = (normalised(m)[0] + dot(m, target) for m in (sheet.multipliers, plain))
         start = jnp.where(earlier < fresh, sheet.multipliers, plain)
     ridge = jnp.asarray(_ridge(len(zero), order, _RIDGE if layout.box is None else _BOX_RIDGE), zero.dtype)
-    solution = solve_dual(
-        features, log_weights, target, start, solver=layout.solver, ridge=ridge, anchor=plain
-    )
+    solution = solve_dual(features, log_weights, target, start, solver=layout.solver, ridge=ridge, anchor=plain)
     closure = closure._replace(multipliers=solution.multipliers, log_normaliser=solution.log_normaliser)
     sound, probabilities, fitted = solution.residual < 1e-2, solution.probabilities, solution.moments
     status = flag(~sound, Status.DUAL_UNSOLVED)
@@ -247,9 +236,7 @@ def _ridge(size: int, order: int, strengths: tuple[float, float]) -> np.ndarray:
     return np.where(degree > 2, np.where(degree > 4, strengths[1], strengths[0]) * curvature, 1e-9)
 
 
-def _box_status(
-    closure: Closure, nodes: Float[Array, "node state"], probabilities: Float[Array, " node"]
-) -> Array:
+def _box_status(closure: Closure, nodes: Float[Array, "node state"], probabilities: Float[Array, " node"]) -> Array:
     """Report mass on an edge of the box that is no guard, and a belief too narrow for the box's grid."""
     reach, count = closure.layout.reach, closure.layout.nodes
     outward = jnp.where(jnp.abs(nodes) > 0.9 * reach, jnp.sign(nodes) * reach * 1.001, nodes)

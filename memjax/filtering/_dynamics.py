@@ -175,9 +175,7 @@ class Dynamics:
         offset = dot(normal, foot) - self.sag(guard, s, foot, cov)
         # A point far from the guard, where Newton's method may not settle, must not seem to be behind it.
         inside = self.distance(guard, s, mean)
-        return Wall(
-            normal, jnp.where(inside > 0, jnp.minimum(offset, dot(normal, mean) - inside / 8), offset)
-        )
+        return Wall(normal, jnp.where(inside > 0, jnp.minimum(offset, dot(normal, mean) - inside / 8), offset))
 
     def walls(self, s: Scalar | float, mean: Vector, cov: Matrix) -> list[Wall]:
         """Give the planes that stand in for all guards of the mode."""

@@ -81,22 +81,16 @@ class Engine(eqx.Module):
         status |= flag(value_faults(self.system, *known, control), Status.BAD_SYSTEM)
         if isinstance(prior, Gaussian):
             stand_in = (jnp.nan_to_num(prior.mean, posinf=0, neginf=0), jnp.diag(self.scale**2))
-            prior = eqx.tree_at(
-                lambda p: (p.mean, p.cov), prior, select(prior.ok, (prior.mean, prior.cov), stand_in)
-            )
+            prior = eqx.tree_at(lambda p: (p.mean, p.cov), prior, select(prior.ok, (prior.mean, prior.cov), stand_in))
         uncut, sheets = scaled(prior, self.scale), []
         for index, mode in enumerate(dynamics.modes):
-            first = self.method.start(
-                prior, dynamics.within(index).walls(0.0, uncut.mean, uncut.cov), self.scale
-            )
+            first = self.method.start(prior, dynamics.within(index).walls(0.0, uncut.mean, uncut.cov), self.scale)
             status |= flag((weights[index] > 0) & ~(first.mass.weight > 1e-20), Status.BAD_PRIOR)
             sheet = stack([first] * count)
             spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
             weight = jnp.where(jnp.arange(count) == 0, weights[index] / weights.sum(), 0)
             sheets.append(
-                Sheet(
-                    sheet.mass._replace(weight=weight), sheet.multipliers, 0 * weight if spontaneous else None
-                )
+                Sheet(sheet.mass._replace(weight=weight), sheet.multipliers, 0 * weight if spontaneous else None)
             )
         settled, notes = settle(self.method, dynamics, 0.0, sheets)
         return State(settled, 0 * time), status | notes.status
@@ -155,9 +149,7 @@ class Engine(eqx.Module):
         time, walls = inputs.start + inputs.span, self.walls(state, inputs)
         belief = Belief(time, state.sheets, walls, self.scale, state.doubt, self.method)
         mean, cov = mean_and_cov(state.sheets, self.scale)
-        status = record.status | flag(
-            ~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood), Status.NOT_FINITE
-        )
+        status = record.status | flag(~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood), Status.NOT_FINITE)
         if inputs.y is not None and self.sensor is not None:
             noise = self.sensor.noise if inputs.noise is None else inputs.noise
             status |= flag(~(noise.ok & within_bounds(self.sensor)), Status.BAD_NOISE)

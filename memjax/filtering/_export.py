@@ -49,9 +49,7 @@ def grid_density(layout: Layout, sheet: Sheet, walls: Sequence[Wall], scale: Vec
         kurtosis = mass.central[np.argmax(exponents(len(scale), layout.order) == 4, 0)] / std**4
         half = std * jnp.sqrt(layout.reach**2 + 4 * jnp.maximum(kurtosis - 3, 0))
         lower, upper = layout.box
-        layout = layout._replace(
-            box=(jnp.maximum(lower, mass.mean - half), jnp.minimum(upper, mass.mean + half))
-        )
+        layout = layout._replace(box=(jnp.maximum(lower, mass.mean - half), jnp.minimum(upper, mass.mean + half)))
     fitted = close(layout, sheet, walls, [None] * len(walls))
     _, grid, _, whitened, *_, multipliers, log_normaliser = fitted.closure
     shift = whitened.coordinates(grid.origin[None])[0]

@@ -122,9 +122,7 @@ class MomentFilter(eqx.Module):
 
     def init(self, prior: Prior, *, t0: Any = 0.0, u: Any = None) -> Result:
         """Start filtering online. The result's `belief` goes on to `predict` or `update`."""
-        return _first(
-            self.propagate(prior, jnp.reshape(t0, 1) if is_traced(t0) else np.reshape(t0, 1), us=_row(u))
-        )
+        return _first(self.propagate(prior, jnp.reshape(t0, 1) if is_traced(t0) else np.reshape(t0, 1), us=_row(u)))
 
     def predict(self, belief: Belief, dt: Any, *, u: Any = None) -> Result:
         """Carry a belief over the time `dt`, with the control input `u`."""
@@ -139,9 +137,7 @@ class MomentFilter(eqx.Module):
         return _advance(self, belief, as_float(0.0), as_float(y), floats_to_arrays(u), noise)
 
     def _method(self, size: int) -> AbstractMethod:
-        return choose_method(
-            self.system, size, self.order, self.sheets, self.method, self.box, self.nodes, self.solver
-        )
+        return choose_method(self.system, size, self.order, self.sheets, self.method, self.box, self.nodes, self.solver)
 
     def _series(self, prior: Prior, ts: Any, ys: Any, t0: Any, us: Any, noise: Noise | None) -> Series:
         """Check a recording and the model. Known values get errors here, and traced ones a status later."""
@@ -169,14 +165,10 @@ class MomentFilter(eqx.Module):
     def _engine(self, scale: Array, first: Inputs) -> Engine:
         if first.y is not None:
             if self.sensor is None:
-                raise ValueError(
-                    "This filter has no sensor; pass one to `MomentFilter`, or call `propagate`."
-                )
+                raise ValueError("This filter has no sensor; pass one to `MomentFilter`, or call `propagate`.")
             self.sensor.check(first.y, scale)
             if first.noise is not None and first.noise.size != self.sensor.noise.size:
-                raise ValueError(
-                    f"`noise` has {first.noise.size} channel(s); the sensor has {self.sensor.noise.size}."
-                )
+                raise ValueError(f"`noise` has {first.noise.size} channel(s); the sensor has {self.sensor.noise.size}.")
         return Engine(self.system, self.sensor, self._method(len(scale)), scale, self.max_substeps)
 
 
@@ -204,18 +196,14 @@ def _check_belief(belief: Belief) -> None:
     if not isinstance(belief, Belief):
         raise TypeError(f"`belief` is a {type(belief).__name__}; pass the `belief` of a result.")
     if belief.time.ndim:
-        raise ValueError(
-            f"`belief` is for times of shape {belief.time.shape}; pick one, such as `belief[-1]`."
-        )
+        raise ValueError(f"`belief` is for times of shape {belief.time.shape}; pick one, such as `belief[-1]`.")
 
 
 def _check_known(flt: MomentFilter, prior: Prior, time: Array, u: Any) -> None:
     check_system(flt.system, len(prior.mean), u)
     flt._method(len(prior.mean))
     if not prior.ok:
-        raise ValueError(
-            "The prior is not a density: no density on its domain has the moments that it was given."
-        )
+        raise ValueError("The prior is not a density: no density on its domain has the moments that it was given.")
     check_prior(flt.system, time, prior.mean, prior.cov, mode_weights(prior, len(flt.system.modes())), u)
     check_values(flt.system, time, prior.mean, prior.cov, u)
 
@@ -239,9 +227,7 @@ def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
 
 
 @compiled
-def _advance(
-    flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None
-) -> Result:
+def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None) -> Result:
     valid = jnp.isfinite(dt) & (dt >= 0)
     inputs = Inputs(belief.time, jnp.where(valid, dt, 0), y, u, noise)
     engine = flt._engine(belief._scale, inputs)

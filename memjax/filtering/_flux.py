@@ -66,9 +66,7 @@ class Passage:
         if self.end.rest is None or mass.central is None:
             return mass
         rest = share * affine(self.end.rest, self.end.matrix, 0 * mass.mean, mass.order)
-        return mass._replace(
-            cov=mass.cov + mean_and_cov(rest, len(mass.mean))[1], central=mass.central + rest
-        )
+        return mass._replace(cov=mass.cov + mean_and_cov(rest, len(mass.mean))[1], central=mass.central + rest)
 
     def _wall(self, guard: AbstractGuard, s: Scalar | float, state: Carried) -> Wall:
         return self.dynamics.wall(guard, s, state.mean, sandwich(state.matrix, self.own.cov + state.noise))
@@ -100,9 +98,7 @@ class Passage:
             weights = weight * jnp.exp(jnp.minimum(log_weights + closure.log_density(nodes), 0))
             if guard.diffusive:
                 # A Brownian bridge between two points inside may still touch the guard.
-                decay = dot(
-                    dot(wall.normal, self.end.matrix), dot(closure.grid.inverse, self._start_normal(index))
-                )
+                decay = dot(dot(wall.normal, self.end.matrix), dot(closure.grid.inverse, self._start_normal(index)))
                 product = jnp.abs(decay) * closure.distances(nodes)[:, index] * jax.vmap(cut.distance)(nodes)
                 weights *= -jnp.expm1(-2 * jnp.maximum(product, 0) / (slices.across + TINY))
             return weights, (origin - self.end.mean)[None] + dot(nodes, slices.matrix.T)
@@ -142,18 +138,14 @@ class Passage:
                     speeds = closure.distances(nodes)[:, index] / (s + TINY)
                 else:
                     speeds = -jax.vmap(lambda x: dynamics.speed(guard, s, x))(points)
-                return log_weights + closure.log_density(nodes) + jnp.log(
-                    weight * jnp.maximum(speeds, TINY)
-                ), points
+                return log_weights + closure.log_density(nodes) + jnp.log(weight * jnp.maximum(speeds, TINY)), points
 
             logs, points = jax.vmap(on_guard)(slices.origins, slices.weights)
             return self._reset(jump, s, logs.ravel(), points.reshape(logs.size, -1), slices.noise)
 
         return self._fly(jump, times, log_widths, *jax.vmap(packet)(times))
 
-    def _reset(
-        self, jump: Jump, s: Scalar, logs: Array, points: Points, noise: Matrix
-    ) -> tuple[Mass, Vector]:
+    def _reset(self, jump: Jump, s: Scalar, logs: Array, points: Points, noise: Matrix) -> tuple[Mass, Vector]:
         """Give the moments after a reset, with the log of their weight, and the mean state before it."""
         shares = jax.nn.softmax(logs)
         nodes, weights = (jnp.asarray(x, s.dtype) for x in normal_rule(jump.noise_size, _RESET_NODES))
@@ -161,9 +153,7 @@ class Passage:
         images = jax.vmap(jax.vmap(land, (0, None)), (None, 0))(points, nodes)
         mass = of_points(outer(weights, shares).ravel(), images.reshape(-1, points.shape[1]), self.own.order)
         impact = dot(shares, points)
-        return blur(mass, sandwich(jax.jacfwd(land)(impact), noise))._replace(
-            weight=jax.nn.logsumexp(logs)
-        ), impact
+        return blur(mass, sandwich(jax.jacfwd(land)(impact), noise))._replace(weight=jax.nn.logsumexp(logs)), impact
 
     def _fly(self, jump: Jump, times: Array, log_widths: Array, packets: Mass, impacts: Points) -> Inflow:
         packets = packets._replace(weight=jax.nn.softmax(packets.weight + log_widths))
@@ -188,6 +178,4 @@ class Passage:
         rates = rates.at[0].add(late / widths[0])
         logs = jnp.log(jnp.maximum(probabilities[None] * rates, TINY)) - outer(times, hazard)
         packets = jax.vmap(lambda s, *at: self._reset(jump, s, *at, 0 * self.own.cov))(times, logs, paths)
-        return kept._replace(weight=jnp.minimum(kept.weight, 1)), self._fly(
-            jump, times, jnp.log(widths), *packets
-        )
+        return kept._replace(weight=jnp.minimum(kept.weight, 1)), self._fly(jump, times, jnp.log(widths), *packets)

@@ -85,9 +85,7 @@ class Grid(AbstractMethod):
         for guard, wall in zip(dynamics.guards, walls, strict=True):
             if not isinstance(guard, Plane):
                 sag = dynamics.sag(guard, 0.0, dynamics.project(guard, 0.0, mass.mean), mass.cov)
-                sag = jnp.abs(sag) / (
-                    spread_along(mass, wall.normal)[0] + 100 * jnp.max(resolution(mass.mean))
-                )
+                sag = jnp.abs(sag) / (spread_along(mass, wall.normal)[0] + 100 * jnp.max(resolution(mass.mean)))
                 status |= flag((sag > _SAG) & (clearance(mass, wall) < 3), Status.UNRESOLVED)
         return fitted._replace(report=fitted.report._replace(status=status)), walls
 
@@ -104,9 +102,7 @@ class Grid(AbstractMethod):
             if isinstance(jump.trigger, Rate) or approach is None:
                 outcomes.append(passage.spontaneous(jump, jump.trigger, sheet.overdue))  # pyright: ignore
                 continue
-            approach = approach.corrected(
-                dynamics, jump.trigger, Path.of(dynamics, 0.0, 1.0, sheet.mass.mean)
-            )
+            approach = approach.corrected(dynamics, jump.trigger, Path.of(dynamics, 0.0, 1.0, sheet.mass.mean))
             # In a fixed box a sheet may have several peaks, of which its mean and covariance say little.
             near = jnp.asarray(True) if self.box is not None else approach.window()[0] < 1.001
             times = approach.nodes(everywhere=self.box is not None)
@@ -125,9 +121,9 @@ class Grid(AbstractMethod):
         closure, mass = fitted.closure, sheet.mass
 
         def log_likelihood(points: Float[Array, "node state"]) -> Float[Array, " node"]:
-            return jax.vmap(
-                lambda x: observation.log_noise(observation.residual(x)) + observation.log_jacobian(x)
-            )(points)
+            return jax.vmap(lambda x: observation.log_noise(observation.residual(x)) + observation.log_jacobian(x))(
+                points
+            )
 
         points = closure.grid.points(fitted.nodes)
         log_prior = jnp.log(jnp.maximum(fitted.probabilities, TINY**2))
@@ -159,10 +155,7 @@ class Grid(AbstractMethod):
 
             close_by = _weigh_near(layout, guess, walls, lambda x: log_posterior(x) - distance(x))
             far = (
-                log_prior
-                + log_posterior(points)
-                - _log_prior(closure, points)
-                + jnp.log(-jnp.expm1(-distance(points)))
+                log_prior + log_posterior(points) - _log_prior(closure, points) + jnp.log(-jnp.expm1(-distance(points)))
             )
             return pool_logs(stack([close_by, of_logs(far, points, self.order)]))
 

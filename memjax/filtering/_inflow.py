@@ -37,9 +37,7 @@ def normal_rule(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes[index], np.prod(weights[index] / weights.sum(), 1)
 
 
-def fly(
-    source: Dynamics, jump: Jump, packets: Mass, times: Times, impact: Vector, integrate: Integrator
-) -> Inflow:
+def fly(source: Dynamics, jump: Jump, packets: Mass, times: Times, impact: Vector, integrate: Integrator) -> Inflow:
     """Carry packets that have just been reset to the end of the substep, and merge them.
 
     A packet that would hit its guard again stops short of that, while its coordinates along the guard slide
@@ -57,9 +55,7 @@ def fly(
     ages = durations = 1 - times
     rebounds = isinstance(guard, AbstractGuard) and not guard.diffusive and dynamics.index == source.index
     if rebounds:
-        durations = jnp.minimum(
-            ages, _HOP * jax.vmap(functools.partial(_hop, dynamics, guard))(times, packets.mean)
-        )
+        durations = jnp.minimum(ages, _HOP * jax.vmap(functools.partial(_hop, dynamics, guard))(times, packets.mean))
         flights = _held_flights(dynamics, jump, guard, packets, times, durations, impact, integrate)
     else:
         flights = integrate(dynamics, packets, times, ages)
@@ -88,9 +84,7 @@ def _held_flights(
     if len(impact) <= 2:
         short = flights = integrate(dynamics, packets, times, durations)
     else:
-        both = jax.vmap(lambda span: integrate(dynamics, packets, times, span))(
-            jnp.stack([durations, 1 - times])
-        )
+        both = jax.vmap(lambda span: integrate(dynamics, packets, times, span))(jnp.stack([durations, 1 - times]))
         short, slide = take(both, 0), _sliding(dynamics, jump, guard, dot(packets.weight, times), impact)
         flights = jax.vmap(functools.partial(_slide, slide))(short, take(both, 1))
     if dynamics.is_fixed_plane(guard):

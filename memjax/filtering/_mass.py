@@ -24,9 +24,7 @@ class Mass(NamedTuple):
     def order(self) -> int:
         """The highest degree of the moments."""
         order = 2
-        while (
-            self.central is not None and len(exponents(self.mean.shape[-1], order)) < self.central.shape[-1]
-        ):
+        while self.central is not None and len(exponents(self.mean.shape[-1], order)) < self.central.shape[-1]:
             order += 1
         return order
 
@@ -76,9 +74,7 @@ def pool(pieces: Mass) -> Mass:
     cov = dot(shares, pieces.cov + offsets[:, :, None] * offsets[:, None, :])
     if pieces.central is None:
         return Mass(total, mean, cov)
-    shifted = jax.vmap(lambda m, offset: affine(m, identity(mean), offset, pieces.order))(
-        pieces.central, offsets
-    )
+    shifted = jax.vmap(lambda m, offset: affine(m, identity(mean), offset, pieces.order))(pieces.central, offsets)
     return Mass(total, mean, cov, dot(shares, shifted))
 
 
@@ -132,9 +128,7 @@ def intersect(whole: Mass, parts: Mass) -> Mass:
     return move(shape, mean, matrix)._replace(weight=kept)
 
 
-def spread_along(
-    mass: Mass, direction: Float[Array, " state"]
-) -> tuple[Float[Array, ""], Float[Array, " state"]]:
+def spread_along(mass: Mass, direction: Float[Array, " state"]) -> tuple[Float[Array, ""], Float[Array, " state"]]:
     """Give the deviation of `direction . x`, and how far the mean of `x` moves per deviation of it."""
     covariance = dot(mass.cov, direction)
     deviation = jnp.sqrt(jnp.maximum(dot(direction, covariance), TINY**2))

@@ -24,9 +24,7 @@ from memjax.maxent._basis import monomials
 _SOLVER = diffrax.Tsit5(scan_kind="bounded")
 
 
-def _solve(
-    field: Callable[[Scalar, Any], Any], start: Any, dtype: Any
-) -> tuple[Any, Callable[[Scalar], Any]]:
+def _solve(field: Callable[[Scalar, Any], Any], start: Any, dtype: Any) -> tuple[Any, Callable[[Scalar], Any]]:
     """Take one step over the unit interval. Return its end and its interpolant."""
     term = diffrax.ODETerm(lambda s, y, _: field(s, y))
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
@@ -107,16 +105,10 @@ def carry_packets(dynamics: Dynamics, packets: Mass, times: Times, durations: Ti
         cov = sandwich(state.matrix, packet.cov) + state.noise
         slope = dynamics.jacobian(s, x)
         half = dot(slope, state.noise)
-        velocity, noise = (
-            expectation(lambda x, f=f: f(s, x), x, cov) for f in (dynamics.velocity, dynamics.noise)
-        )
-        return Flight(
-            duration * velocity, duration * dot(slope, state.matrix), duration * (half + half.T + noise)
-        )
+        velocity, noise = (expectation(lambda x, f=f: f(s, x), x, cov) for f in (dynamics.velocity, dynamics.noise))
+        return Flight(duration * velocity, duration * dot(slope, state.matrix), duration * (half + half.T + noise))
 
     eye = jnp.broadcast_to(identity(packets.mean[0]), packets.cov.shape)
     start = Flight(jnp.zeros_like(packets.mean), eye, jnp.zeros_like(eye))
-    end, _ = _solve(
-        lambda s, y: jax.vmap(one, (None, 0, 0, 0, 0))(s, packets, times, durations, y), start, times.dtype
-    )
+    end, _ = _solve(lambda s, y: jax.vmap(one, (None, 0, 0, 0, 0))(s, packets, times, durations, y), start, times.dtype)
     return end._replace(mean=packets.mean + end.mean)

@@ -91,9 +91,7 @@ def _inverse_table() -> tuple[float, float, np.ndarray]:
     alpha = np.linspace(-3.5, 8.0, 4000)
     mean = math.sqrt(2 / math.pi) / special.erfcx(-alpha / math.sqrt(2))
     variance = 1 - mean * (alpha + mean)
-    dense = interpolate.CubicSpline(
-        np.log((alpha + mean) / np.sqrt(variance) - 1), np.stack([mean, variance], 1)
-    )
+    dense = interpolate.CubicSpline(np.log((alpha + mean) / np.sqrt(variance) - 1), np.stack([mean, variance], 1))
     knots = np.linspace(math.log(LEAST_RATIO - 1), math.log(_UNCUT_RATIO - 1), 4 * _KNOTS + 1)
     spline = interpolate.CubicSpline(np.arange(len(knots)), dense(knots))
     return float(knots[0]), float(knots[1] - knots[0]), np.moveaxis(spline.c, 1, 0)

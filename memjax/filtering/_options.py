@@ -54,9 +54,7 @@ def check_options(
 def read_box(box: Any) -> tuple[Array, Array]:
     """Check the corners of a box."""
     if len(box) != 2 or np.ndim(box[0]) != 1 or np.shape(box[0]) != np.shape(box[1]):
-        raise ValueError(
-            f"`box` is {box!r}; pass two corners `(lower, upper)`, each with a number for every state."
-        )
+        raise ValueError(f"`box` is {box!r}; pass two corners `(lower, upper)`, each with a number for every state.")
     if not is_traced(box) and not np.all(np.isfinite(box) & np.less(*box)[None]):
         raise ValueError(f"`box` is {box!r}; its corners must be finite, and `lower` below `upper`.")
     return as_float(box[0]), as_float(box[1])
@@ -84,12 +82,7 @@ def choose_method(
     nodes = nodes or defaults[min(size, MAX_GRID_STATES) - 1]
     # A dozen copies of the table of monomials are alive at once, for the slices of a flux or the dual's Hessian.
     needed = (
-        12
-        * 8
-        * len(modes)
-        * sheets
-        * float(nodes) ** size
-        * (len(exponents(size, order)) if size < 9 else size**order)
+        12 * 8 * len(modes) * sheets * float(nodes) ** size * (len(exponents(size, order)) if size < 9 else size**order)
     )
     if size > MAX_GRID_STATES or needed > _MAX_BYTES:
         raise ValueError(

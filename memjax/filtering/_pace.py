@@ -75,9 +75,7 @@ class Approach(NamedTuple):
             dot(tilt, dot(mass.cov, tilt)),
             dot(tilt, dot(noise, tilt)) / 3,
         )
-        motion = (
-            f(guard, 0.0, mass.mean) for f in (dynamics.distance, dynamics.speed, dynamics.acceleration)
-        )
+        motion = (f(guard, 0.0, mass.mean) for f in (dynamics.distance, dynamics.speed, dynamics.acceleration))
         return cls(*motion, variance)
 
     def shortened(self, fraction: Scalar) -> "Approach":

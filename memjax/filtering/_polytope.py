@@ -61,9 +61,7 @@ def cut_rule(walls: Wall, cut: Wall, reach: float, count: int) -> Rule:
     """Cut the polytope by one more wall, with the axis that it cuts most squarely taken last."""
     strength = jnp.abs(cut.normal)
     later = np.tri(len(strength), k=-1, dtype=bool)
-    rank = jnp.sum(
-        jnp.where(later, strength[None] <= strength[:, None], strength[None] < strength[:, None]), 1
-    )
+    rank = jnp.sum(jnp.where(later, strength[None] <= strength[:, None], strength[None] < strength[:, None]), 1)
     order = (rank[:, None] == np.arange(len(rank))[None]).astype(strength.dtype)
     nodes, log_weights = polytope_rule(pull_back(join(walls, cut), 0 * strength, order), reach, count)
     return dot(nodes, order.T), log_weights

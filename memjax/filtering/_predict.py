@@ -50,40 +50,27 @@ def predict(
 
     def substep(progress: _Progress) -> _Progress:
         remaining, before = progress
-        rest = dataclasses.replace(
-            dynamics, start=dynamics.start + (dynamics.span - remaining), span=remaining
-        )
-        paces = [
-            jax.vmap(lambda mass, i=i: pace(rest.within(i), mass))(s.mass)
-            for i, s in enumerate(before.sheets)
-        ]
+        rest = dataclasses.replace(dynamics, start=dynamics.start + (dynamics.span - remaining), span=remaining)
+        paces = [jax.vmap(lambda mass, i=i: pace(rest.within(i), mass))(s.mass) for i, s in enumerate(before.sheets)]
         wanted = least([step for p in paces for step in p.step])
         # The last of the substeps share out what is left, however coarsely.
         left = max_substeps - before.substeps
-        shortest = jnp.where(
-            left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST
-        )
+        shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)
         fraction = jnp.maximum(wanted, shortest)
 
         def boosted(age: Array) -> Array:
             ahead = remaining / jnp.where(dynamics.span > 0, dynamics.span, 1) * (1 - fraction * (1 - age))
             return 1 + boost[0] + boost[1] * (1 - ahead)  # pyright: ignore[reportOptionalSubscript]
 
-        after, notes, jumps = _substep(
-            method, rest, before.sheets, paces, fraction, None if boost is None else boosted
-        )
+        after, notes, jumps = _substep(method, rest, before.sheets, paces, fraction, None if boost is None else boosted)
         notes = summed([before.notes, notes])
-        notes = notes._replace(
-            status=notes.status | flag(shortest > 3 * wanted + _SHORTEST, Status.UNRESOLVED)
-        )
+        notes = notes._replace(status=notes.status | flag(shortest > 3 * wanted + _SHORTEST, Status.UNRESOLVED))
         remaining = jnp.where(fraction < 1, remaining * (1 - fraction), 0)
         return _Progress(remaining, Prediction(after, notes, before.substeps + 1, before.jumps + jumps))
 
     zero = jnp.zeros_like(dynamics.span)
     start = Prediction(sheets, Notes(jnp.int32(0), zero), jnp.int32(0), zero)
-    return while_loop(
-        lambda progress: progress.remaining > 0, substep, _Progress(dynamics.span, start)
-    ).so_far
+    return while_loop(lambda progress: progress.remaining > 0, substep, _Progress(dynamics.span, start)).so_far
 
 
 def _substep(
@@ -138,7 +125,5 @@ def _share(transport: Transport, weight: Scalar) -> tuple[Mass, list[Inflow]]:
         survivors = intersect(whole, stack(parts))
         lost = sum(1 - part.weight for part in parts)
         shares = [(1 - part.weight) * (1 - survivors.weight) / (lost + TINY) for part in parts]
-    inflows = [
-        i._replace(mass=i.mass._replace(weight=weight * s)) for i, s in zip(inflows, shares, strict=True)
-    ]
+    inflows = [i._replace(mass=i.mass._replace(weight=weight * s)) for i, s in zip(inflows, shares, strict=True)]
     return survivors._replace(weight=weight * survivors.weight), inflows

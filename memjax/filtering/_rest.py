@@ -39,9 +39,7 @@ def come_to_rest(
     square = (speed**2 + dot(tilt, dot(mass.cov, tilt)) + 2 * pull * jnp.maximum(distance, 0)) / 3
     lift = dynamics.distance(guard, 1.0, after) - dynamics.distance(guard, 1.0, impact)
     # Only a rebound that stays at the guard and falls back to it can rest.
-    rests = (
-        (pull > TINY) & (rise > -1e-3 * fall) & (pull * lift <= 0.1 * square) & (dot(across, across) > TINY)
-    )
+    rests = (pull > TINY) & (rise > -1e-3 * fall) & (pull * lift <= 0.1 * square) & (dot(across, across) > TINY)
     hops = jax.lax.stop_gradient(held * pull / (2 * root(3 * square) + TINY))
     rests &= hops > _MIXING[0]
     pull, width = jnp.where(rests, pull, 1), jnp.where(rests, dot(across, across), 1)

@@ -73,9 +73,7 @@ def floored(mass: Mass) -> Mass:
     return blur(mass._replace(cov=(mass.cov + mass.cov.T) / 2), jitter[None] * identity(floor))
 
 
-def _repair(
-    dynamics: Dynamics, s: Scalar | float, mass: Mass, order: int
-) -> tuple[Mass, Int[Array, ""], Scalar]:
+def _repair(dynamics: Dynamics, s: Scalar | float, mass: Mass, order: int) -> tuple[Mass, Int[Array, ""], Scalar]:
     # A sliver that grazed a guard is a small difference of large terms, and its covariance may not be positive.
     cov = semidefinite(mass.cov)
     mass, floor = floored(blur(mass, cov - mass.cov)._replace(cov=cov)), resolution(mass.mean)

@@ -85,9 +85,7 @@ def semidefinite(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.asarray(total)
 
 
-def solve_lower(
-    lower: Float[Array, "n n"], right: Float[Array, " n *columns"]
-) -> Float[Array, " n *columns"]:
+def solve_lower(lower: Float[Array, "n n"], right: Float[Array, " n *columns"]) -> Float[Array, " n *columns"]:
     """Solve `lower x = right` by substitution."""
     if len(lower) == 1:
         return right / lower[0, 0]

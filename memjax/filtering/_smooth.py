@@ -62,9 +62,7 @@ class Smoothed(eqx.Module):
         Jump `j` is where the expected count passes `j + 1/2`.
         """
         if self.jumps.ndim != 1:
-            raise ValueError(
-                f"This result has the shape {self.jumps.shape}; take one recording out of it first."
-            )
+            raise ValueError(f"This result has the shape {self.jumps.shape}; take one recording out of it first.")
         counts = np.where(np.asarray(self.status) & Status.AT_REST.value, 0, np.asarray(self.jumps, float))
         total = np.cumsum(counts)
         levels = np.arange(0.5, total[-1])
@@ -110,9 +108,7 @@ def smooth(engine: Engine, state: State, inputs: Inputs, status: Array) -> Smoot
     flags |= jax.vmap(flag, (0, None))(~jnp.isfinite(mass.mean.sum(1) + cov.sum((1, 2))), Status.NOT_FINITE)
     jumps = jnp.maximum(counts[:, 0], 0)
     phases = jnp.clip(counts[:, 1] / (jumps + TINY), 0, 1)
-    return Smoothed(
-        mass.mean * scale, cov, modes, jumps, filtered.status | flags, filtered, inputs.span, phases
-    )
+    return Smoothed(mass.mean * scale, cov, modes, jumps, filtered.status | flags, filtered, inputs.span, phases)
 
 
 def _tilt(mass: Mass, walls: list[Wall], slope: Mass) -> tuple[Mass, Bool[Array, ""]]:

@@ -65,8 +65,7 @@ def update(
     ]
     chance = sensor.outlier_probability
     logs = [
-        log_weight(s.mass.weight) + log_weight(1 - chance) + w.weight
-        for s, (w, _) in zip(sheets, weighed, strict=True)
+        log_weight(s.mass.weight) + log_weight(1 - chance) + w.weight for s, (w, _) in zip(sheets, weighed, strict=True)
     ]
     logs = jnp.concatenate([*logs, (log_weight(chance) + log_outlier)[None]])
     top = jax.lax.stop_gradient(jnp.max(logs))
@@ -79,9 +78,7 @@ def update(
     def mix(before: Mass, after: Mass, share: Scalar) -> Mass:
         ignored = move(before, before.mean, widen)._replace(weight=before.weight * outlier)
         # The posterior of a wild sample need not even be finite.
-        return floored(
-            pool(stack([select(share > _NEGLIGIBLE, after, before)._replace(weight=share), ignored]))
-        )
+        return floored(pool(stack([select(share > _NEGLIGIBLE, after, before)._replace(weight=share), ignored])))
 
     mixed, notes = [], []
     for sheet, (after, report), share in zip(sheets, weighed, shares, strict=True):
@@ -96,9 +93,7 @@ def update(
         outlier,
     )
     zero = jnp.zeros_like(doubt)
-    result = select(
-        observed.any(), seen, Update(sheets, Notes(jnp.int32(0), zero), zero, 0 * innovation, doubt)
-    )
+    result = select(observed.any(), seen, Update(sheets, Notes(jnp.int32(0), zero), zero, 0 * innovation, doubt))
     status = result.notes.status | flag(jnp.isnan(y), Status.MISSING) | flag(jnp.isinf(y), Status.OUTLIER)
     return result._replace(notes=result.notes._replace(status=status))
 
@@ -111,6 +106,4 @@ def _surprise(observation: Observation, predicted: Mass) -> tuple[Float[Array, "
     deviation = jnp.sqrt(diagonal(sandwich(line.slope, predicted.cov) + line.error + noise.cov))
     innovation = jnp.clip((line.value - noise.mean) / deviation, -1e15, 1e15)
     terms = jnp.log(math.pi * _OUTLIER_WIDTH * deviation * (1 + (innovation / _OUTLIER_WIDTH) ** 2))
-    return innovation, observation.log_jacobian(predicted.mean) - dot(
-        terms, observation.observed.astype(terms.dtype)
-    )
+    return innovation, observation.log_jacobian(predicted.mean) - dot(terms, observation.observed.astype(terms.dtype))

@@ -113,9 +113,7 @@ class Columns:
             return False
         dates, clocks = (filter(None, map(match_timestamp, self.cells(k).cells)) for k in (left, left + 1))
         # A workbook's dates come with the time of midnight.
-        return not next(clocks)["date"] and all(
-            date["date"] and date["clock"] in (None, "00:00:00") for date in dates
-        )
+        return not next(clocks)["date"] and all(date["date"] and date["clock"] in (None, "00:00:00") for date in dates)
 
     def find(self, key: str | int, option: str) -> int:
         """Find the one column that a name or a number from 1 stands for."""

@@ -77,8 +77,7 @@ def model_bytes(flt: MomentFilter, prior: Prior, notes: Mapping[str, Any]) -> by
         },
         "sensor": flt.sensor and sensor_data(flt.sensor, len(prior.mean)),
         "prior": prior_data(prior),
-        "filter": {name: getattr(flt, name) for name in _OPTIONS}
-        | {"box": listed(flt.box), "solver": solver},
+        "filter": {name: getattr(flt, name) for name in _OPTIONS} | {"box": listed(flt.box), "solver": solver},
         "notes": dict(notes),
     }
     try:
@@ -104,12 +103,8 @@ def load_model(
         ValueError: If the file is damaged, has a newer version, or needs `system` or `residual`.
         OSError: If the file cannot be opened.
     """
-    if system is not None and not issubclass(
-        system if isinstance(system, type) else type(system), AbstractSystem
-    ):
-        raise TypeError(
-            f"`system` is {system!r}; pass a subclass of `AbstractSystem`, or an instance of one."
-        )
+    if system is not None and not issubclass(system if isinstance(system, type) else type(system), AbstractSystem):
+        raise TypeError(f"`system` is {system!r}; pass a subclass of `AbstractSystem`, or an instance of one.")
     with open(os.fspath(path), "rb") as file:
         content = file.read(_limits.FILE_BYTES + 1)
     try:
@@ -134,9 +129,7 @@ def _parse(content: bytes) -> dict[str, Any]:
     if type(version) is not int or version < 1:
         raise ValueError(f"the model is damaged: its version is {version!r}.")
     if version > VERSION:
-        raise ValueError(
-            f"its format has version {version}, and this memjax reads {VERSION}. Upgrade memjax."
-        )
+        raise ValueError(f"its format has version {version}, and this memjax reads {VERSION}. Upgrade memjax.")
     return data
 
 
@@ -172,9 +165,7 @@ def _read_system(data: dict[str, Any], system: Any) -> AbstractSystem:
         try:
             system = system(**{key: known[key] for key in needed if key in known} | data["settings"])
         except TypeError as error:
-            raise ValueError(
-                f"{name} cannot be built from it ({error}). Pass an instance as `system`."
-            ) from None
+            raise ValueError(f"{name} cannot be built from it ({error}). Pass an instance as `system`.") from None
     if _settings(system) != data["settings"]:
         raise ValueError(f"it was saved with {data['settings']}, but `system` has {_settings(system)}.")
     system = floats_to_arrays(system)

@@ -90,12 +90,8 @@ def read_sensor(data: dict[str, Any], size: int, residual: Callable[..., Any] | 
     if residual is None:
         saved = data["residual"]
         if saved["kind"] != "linear":
-            raise ValueError(
-                "its sensor is not linear, and code is never saved. Pass it again as `residual`."
-            )
-        residual = LinearResidual(
-            numbers(saved, "matrix", (noise.size, size)), numbers(saved, "offset", (noise.size,))
-        )
+            raise ValueError("its sensor is not linear, and code is never saved. Pass it again as `residual`.")
+        residual = LinearResidual(numbers(saved, "matrix", (noise.size, size)), numbers(saved, "offset", (noise.size,)))
     return Sensor(residual, noise, outlier_probability=numbers(data, "outlier_probability"))
 
 

@@ -77,8 +77,7 @@ def _choose_mark(column: Column, neighbours: Iterable[str], notes: list[str]) ->
         notes.append(f"{quote(cell)} on line {line} has a decimal point; `decimal` overrides this.")
         return "."
     raise ValueError(
-        f"line {line}: the mark in {quote(cell)} may set off decimals or thousands. "
-        "Set `decimal` to '.' or ','."
+        f"line {line}: the mark in {quote(cell)} may set off decimals or thousands. Set `decimal` to '.' or ','."
     )
 
 
@@ -104,9 +103,7 @@ def read_numbers(
         fix = "Correct it, or leave the cell empty for a missing sample."
         if not spelled[k] and spell(cell, "," if mark == "." else "."):
             fix = f"The decimal mark is {mark!r}; write the whole column with one, or set `decimal`."
-        raise ValueError(
-            f"line {column.lines[k]}: {quote(cell)} in {column.label} is not a finite number. {fix}"
-        )
+        raise ValueError(f"line {column.lines[k]}: {quote(cell)} in {column.label} is not a finite number. {fix}")
     if is_time and (np.abs(values) > 2**53).any() and all(text.isdecimal() for text in spelled if text):
         return _from_first(spelled)
     return values

@@ -124,9 +124,7 @@ def read_recording(
     )
 
 
-def _check_options(
-    keys: list[Any], rate: Any, decimal: Any, day_first: Any, encoding: Any, sheet: Any
-) -> None:
+def _check_options(keys: list[Any], rate: Any, decimal: Any, day_first: Any, encoding: Any, sheet: Any) -> None:
     for key in keys if sheet is None else [*keys, sheet]:
         if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
             raise TypeError(f"`time`, `value` and `sheet` take a name or a number from 1, not {key!r}.")
@@ -206,9 +204,7 @@ def _neighbours(columns: Columns) -> Iterator[str]:
     return (cell for row in columns.table.rows for cell in row.cells)
 
 
-def _read_values(
-    columns: Columns, index: int, decimal: str | None, notes: list[str]
-) -> Float64[np.ndarray, " time"]:
+def _read_values(columns: Columns, index: int, decimal: str | None, notes: list[str]) -> Float64[np.ndarray, " time"]:
     ys = read_numbers(columns.cells(index), _neighbours(columns), decimal, notes)
     if np.isnan(ys).all():
         raise ValueError(
@@ -236,27 +232,18 @@ def _read_times(
         return read_timestamps(columns.timestamps(index), rate, day_first, notes), "s"
     ts = read_numbers(columns.cells(index), _neighbours(columns), decimal, notes, is_time=True)
     known, unit = ts[~np.isnan(ts)], columns.units[index]
-    if (
-        rate is None
-        and not unit
-        and len(known)
-        and _SERIAL_DAYS[0] < known.min() <= known.max() < _SERIAL_DAYS[1]
-    ):
+    if rate is None and not unit and len(known) and _SERIAL_DAYS[0] < known.min() <= known.max() < _SERIAL_DAYS[1]:
         # Seconds since midnight lie in the same range, so the column's name has to decide.
         if re.search(r"\bdat[eu]|stamp", columns.names[index], re.IGNORECASE):
             notes.append("The times are spreadsheet dates, turned into seconds; a `rate` of 1 keeps them.")
             return (ts - known[0]) * 86400, "s"
-        notes.append(
-            "The times are not spreadsheet dates; if they are, a `rate` of 1.1574074e-5 gives seconds."
-        )
+        notes.append("The times are not spreadsheet dates; if they are, a `rate` of 1.1574074e-5 gives seconds.")
     return ts, unit
 
 
 def _check_times(ts: Float64[np.ndarray, " time"], lines: Int[np.ndarray, " time"]) -> None:
     if len(absent := np.flatnonzero(~np.isfinite(ts))):
-        raise ValueError(
-            f"line {lines[absent[0]]}: a value has no finite time. Fill it in or delete the row."
-        )
+        raise ValueError(f"line {lines[absent[0]]}: a value has no finite time. Fill it in or delete the row.")
     if len(back := np.flatnonzero(ts[1:] < ts[:-1])):
         k = back[0]
         raise ValueError(

@@ -48,8 +48,7 @@ def _typical_columns(kinds: list[str]) -> list[int]:
 def _refuse_text(row: Row) -> NoReturn:
     text = next((cell for cell in row.cells if kind(cell) == WORD), row.cells[0])
     raise ValueError(
-        f"line {row.line}: {quote(text)} is text among the data. "
-        "Correct or delete it, and keep one table to a file."
+        f"line {row.line}: {quote(text)} is text among the data. Correct or delete it, and keep one table to a file."
     )
 
 
@@ -84,11 +83,7 @@ def _find_data(rows: list[Row], kinds: list[str], columns: list[int]) -> tuple[i
     def strays(outside: range) -> list[int]:
         alike = (k for k in outside if set(typical[kinds[k]]) <= set(VALUES) and not is_note(k))
         labelled = kinds[start].startswith(WORD)
-        return [
-            k
-            for k in alike
-            if _filled_width(rows[k].cells) <= width and kinds[k].startswith(WORD) == labelled
-        ]
+        return [k for k in alike if _filled_width(rows[k].cells) <= width and kinds[k].startswith(WORD) == labelled]
 
     if above := strays(range(start)):
         between = [rows[k].cells for k in range(above[-1], start) if _is_header(rows[k], kinds[k])]

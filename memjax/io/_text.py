@@ -115,9 +115,7 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]
     try:
         for cells in reader:
             # A quoted cell may span lines, but one that holds values has swallowed rows of data.
-            later = (
-                (part for cell in cells for part in cell.split("\n")[1:]) if reader.line_num > line else ()
-            )
+            later = (part for cell in cells for part in cell.split("\n")[1:]) if reader.line_num > line else ()
             if any(kind(tidy(cell)) in VALUES for part in later for cell in part.split(separator)):
                 raise csv.Error
             yield line, cells
@@ -128,9 +126,7 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]
         ) from None
 
 
-def read_text(
-    data: bytes, encoding: str | None, decimal: str | None, several_columns: bool, notes: list[str]
-) -> Sheet:
+def read_text(data: bytes, encoding: str | None, decimal: str | None, several_columns: bool, notes: list[str]) -> Sheet:
     """Decode a text table and split it into cells.
 
     Args:

@@ -133,8 +133,7 @@ def read_timestamps(
             stamps[line] = stamp
         elif not is_missing(cell):
             raise ValueError(
-                f"line {line}: {quote(cell)} in {column.label} is not a date or a clock time. "
-                "Write it like the others."
+                f"line {line}: {quote(cell)} in {column.label} is not a date or a clock time. Write it like the others."
             )
     first = next(iter(stamps.values()))
     style = _style(first)

@@ -63,9 +63,7 @@ class Chart:
         self._base = np.where(np.isfinite(lower), lower, np.where(self.bounded, upper, 0))
         self._width = np.where(self._closed, upper, vector) - self._base
         share = np.divide(vector - self._base, self._width, out=np.zeros(len(vector)), where=self._closed)
-        self.origin = np.where(
-            self._closed, np.arcsin(np.sqrt(share)), np.where(self.bounded, np.arcsinh(1), vector)
-        )
+        self.origin = np.where(self._closed, np.arcsin(np.sqrt(share)), np.where(self.bounded, np.arcsinh(1), vector))
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give `x` and its first two derivatives."""
@@ -190,9 +188,7 @@ def follow(
     chart = Chart(point.vector, likelihood.lower, likelihood.upper)
     information = np.diag(likelihood.sketch(point.vector, _SKETCH_ROWS))
     variance = np.divide(1, information, out=np.zeros_like(information), where=information > 0)
-    unit = np.where(
-        chart.bounded, 1, np.maximum(np.abs(point.vector), np.sqrt(variance * likelihood.samples))
-    )
+    unit = np.where(chart.bounded, 1, np.maximum(np.abs(point.vector), np.sqrt(variance * likelihood.samples)))
     strictness = jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value
     seen = {np.asarray(as_float(np.zeros(len(unit)))).tobytes(): point}
 

@@ -40,9 +40,7 @@ def covariance(size: int) -> Code:
         return _square(factor)
 
     lower = np.where(rows == columns, 0, -math.inf)
-    return Code(
-        lambda flat: _factor(flat, size)[..., rows, columns], decode, lower, np.full(len(rows), math.inf)
-    )
+    return Code(lambda flat: _factor(flat, size)[..., rows, columns], decode, lower, np.full(len(rows), math.inf))
 
 
 def correlation(size: int) -> Code:

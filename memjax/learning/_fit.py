@@ -162,9 +162,7 @@ def _failure(start: Point, data: Recordings) -> str:
     )
 
 
-def _summarise(
-    flt: MomentFilter, data: Recordings, free: Free, found: Found, budget: Budget, evaluations: int
-) -> Fit:
+def _summarise(flt: MomentFilter, data: Recordings, free: Free, found: Found, budget: Budget, evaluations: int) -> Fit:
     point, local, converged = found
     names = np.array(free.labels())
     values, jacobian = free.elements(point.vector)
@@ -213,9 +211,7 @@ def _summarise(
 def _doubts(converged: bool, budget: Budget, undetermined: np.ndarray, at_bound: np.ndarray) -> list[str]:
     sentences = []
     if not converged and budget.spent >= budget.most:
-        sentences.append(
-            f"The fit did not converge in {budget.most} steps. Raise `max_steps` or start closer."
-        )
+        sentences.append(f"The fit did not converge in {budget.most} steps. Raise `max_steps` or start closer.")
     elif not converged:
         sentences.append(
             "The fit did not converge: the likelihood still rises where it stopped, but no step gained or "
@@ -227,9 +223,7 @@ def _doubts(converged: bool, budget: Budget, undetermined: np.ndarray, at_bound:
             "Fix what you know, or add data."
         )
     if at_bound.size:
-        sentences.append(
-            f"The fit ended at a bound of {_listed(at_bound)}, where a standard error is only a guide."
-        )
+        sentences.append(f"The fit ended at a bound of {_listed(at_bound)}, where a standard error is only a guide.")
     return sentences
 
 

@@ -80,9 +80,7 @@ class Free:
         self.lower = np.concatenate([np.tile(b.code.lower, len(b.places)) for b in self.blocks])
         self.upper = np.concatenate([np.tile(b.code.upper, len(b.places)) for b in self.blocks])
         self.start = np.clip(np.concatenate(starts), self.lower, self.upper)
-        self.table = np.hstack(
-            [np.broadcast_to(b.places, (self._count, b.places.shape[1])) for b in self.blocks]
-        )
+        self.table = np.hstack([np.broadcast_to(b.places, (self._count, b.places.shape[1])) for b in self.blocks])
 
     def _rows(self, leaf: Leaf) -> np.ndarray:
         return np.array(self._values[leaf.position], np.float64).reshape(-1, math.prod(leaf.shape))
@@ -152,8 +150,7 @@ def _resolve(free: Any, leaves: list[Leaf]) -> list[tuple[str, Leaf, np.ndarray]
         for element in elements.flat:
             if (leaf.position, element) in taken:
                 raise ValueError(
-                    f"{taken[leaf.position, element]!r} and {name!r} in `free` overlap; "
-                    "name each number once."
+                    f"{taken[leaf.position, element]!r} and {name!r} in `free` overlap; name each number once."
                 )
             taken[leaf.position, element] = name
     return named
@@ -175,9 +172,7 @@ def _limits(
     for name, pair in (bounds or {}).items():
         leaf, elements = find(name, leaves, "bounds")
         if not any(other is leaf and np.isin(elements, chosen).any() for _, other, chosen in named):
-            raise ValueError(
-                f"`bounds` names {name!r}, which is not in `free`; add it there or drop it here."
-            )
+            raise ValueError(f"`bounds` names {name!r}, which is not in `free`; add it there or drop it here.")
         try:
             low, high = (
                 np.broadcast_to(np.asarray(default if end is None else end, float), elements.shape)

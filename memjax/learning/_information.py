@@ -85,9 +85,7 @@ def _spectrum(matrix: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.nd
     return values, vectors, unit
 
 
-def _differences(
-    likelihood: Likelihood, point: Point, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Point]:
+def _differences(likelihood: Likelihood, point: Point, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, Point]:
     """Difference the gradient along each parameter, at a step that is adapted to its standard error.
 
     The first steps take the errors to be `1 / scale`. The recordings' own parameters do not interact, so one
@@ -104,9 +102,7 @@ def _differences(
     # Near a bound the scores of a deviation vanish, and promise far too long a step.
     size = np.minimum(below, above)
     size = np.where(np.isfinite(size), size, 0)
-    steps = np.where(
-        guess > 0, np.where(size > 0, np.minimum(guess, size), guess), np.where(size > 0, size, 0)
-    )
+    steps = np.where(guess > 0, np.where(size > 0, np.minimum(guess, size), guess), np.where(size > 0, size, 0))
     blocks, reach = np.zeros((*table.shape, table.shape[1])), np.full(len(x), np.inf)
     for j, column in enumerate(table.T):
         places, row = np.unique(column, return_inverse=True)

@@ -111,9 +111,7 @@ def build(
         outlier_probability: A value that replaces the sensor's.
     """
     # Differentiating the usual leaves, free or not, lets every usual choice share one program.
-    usual = [
-        leaf for leaf in free.leaves if not leaf.path.startswith(("sensor.noise.shape", "sensor.outlier"))
-    ]
+    usual = [leaf for leaf in free.leaves if not leaf.path.startswith(("sensor.noise.shape", "sensor.outlier"))]
     varied = sorted({*usual, *(block.leaf for block in free.blocks)}, key=lambda leaf: leaf.position)
     positions = tuple(leaf.position for leaf in varied)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in varied])

@@ -90,9 +90,7 @@ def find(name: Any, leaves: list[Leaf], argument: str) -> tuple[Leaf, np.ndarray
     try:
         return leaf, np.asarray(np.arange(math.prod(leaf.shape)).reshape(leaf.shape)[index])
     except IndexError:
-        raise ValueError(
-            f"{name!r} in `{argument}` is out of range: {leaf.path} has shape {leaf.shape}."
-        ) from None
+        raise ValueError(f"{name!r} in `{argument}` is out of range: {leaf.path} has shape {leaf.shape}.") from None
 
 
 def _ending(name: str, leaves: list[Leaf]) -> list[Leaf]:

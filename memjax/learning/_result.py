@@ -54,9 +54,7 @@ class Fit:
     evaluations: int
 
     def __repr__(self) -> str:
-        values, errors = (
-            np.concatenate([np.ravel(v) for v in d.values()]) for d in (self.values, self.stderr)
-        )
+        values, errors = (np.concatenate([np.ravel(v) for v in d.values()]) for d in (self.values, self.stderr))
         rows = [("parameter", "value", "stderr", "")]
         for name, value, error in zip(self.names, values, errors, strict=True):
             note = "undetermined" if name in self.undetermined else "at a bound" * (name in self.at_bound)

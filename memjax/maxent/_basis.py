@@ -37,9 +37,7 @@ def monomials(z: Float[Array, "*batch size"], order: int) -> Float[Array, "*batc
     powers = exponents(size, order).reshape((1,) * (z.ndim - 1) + (-1, size))
     # Selections fuse into one kernel, and so do their derivatives; a gather's derivative is a scatter.
     factors = [
-        jnp.where(powers[..., axis] > power, z[..., axis, None], 1)
-        for axis in range(size)
-        for power in range(order)
+        jnp.where(powers[..., axis] > power, z[..., axis, None], 1) for axis in range(size) for power in range(order)
     ]
     return functools.reduce(jnp.multiply, factors)
 

@@ -158,9 +158,7 @@ class MaxEntDensity(eqx.Module):
     @property
     def _size(self) -> int:
         if self.center.ndim != 1:
-            raise ValueError(
-                f"This is a batch of {self.center.shape[:-1]} densities; use it under `jax.vmap`."
-            )
+            raise ValueError(f"This is a batch of {self.center.shape[:-1]} densities; use it under `jax.vmap`.")
         return len(self.center)
 
     def _checked(self, axis: int) -> int:
@@ -182,9 +180,7 @@ class MaxEntDensity(eqx.Module):
 
 def _read_pair(name: str, pair: Any, shapes: tuple[tuple[int, ...], ...], form: str) -> tuple[Array, Array]:
     parts = [as_float(part) for part in pair] if np.iterable(pair) else []
-    if len(parts) != 2 or any(
-        p.ndim > 1 or p.size != math.prod(s) for p, s in zip(parts, shapes, strict=True)
-    ):
+    if len(parts) != 2 or any(p.ndim > 1 or p.size != math.prod(s) for p, s in zip(parts, shapes, strict=True)):
         raise ValueError(f"`{name}` is {pair!r}; give {form} with the shapes {shapes[0]} and {shapes[1]}.")
     with jax.ensure_compile_time_eval():
         return parts[0].reshape(shapes[0]), parts[1].reshape(shapes[1])
@@ -208,9 +204,7 @@ def _build(
         raise TypeError(f"`solver` is {solver!r}; use `Newton()` or `LBFGS()`.")
     most = min(2048, int(2 ** (24 / size) + 0.5))  # At most 2^24 nodes in all.
     if nodes is not None and nodes not in range(order + 1, most + 1):
-        raise ValueError(
-            f"`nodes` is {nodes!r}; in {size} dimensions at order {order} use {order + 1} to {most}."
-        )
+        raise ValueError(f"`nodes` is {nodes!r}; in {size} dimensions at order {order} use {order + 1} to {most}.")
     if half_space is not None:
         half_space = _read_pair("half_space", half_space, ((size,), ()), "(normal, offset)")
         if not is_traced(half_space[0]) and not np.any(np.asarray(half_space[0])):
@@ -219,9 +213,7 @@ def _build(
         box = (np.full(size, -np.inf), np.full(size, np.inf)) if box is None else box
         box = _read_pair("box", box, ((size,), (size,)), "(lower, upper)")
         if not is_traced(box) and not np.all(np.asarray(box[0]) < np.asarray(box[1])):
-            raise ValueError(
-                f"`box` runs from {box[0]} to {box[1]}; each lower bound must be below its upper."
-            )
+            raise ValueError(f"`box` runs from {box[0]} to {box[1]}; each lower bound must be below its upper.")
     moments, origin, scale = map(as_float, (moments, origin, scale))
     return _fit(moments, origin, scale, order, box, half_space, solver, nodes or _NODES[size])
 
@@ -246,8 +238,7 @@ def _fit(
     inside = jnp.all((framed.lower < 0) & (framed.upper > 0))
     lower, upper = jnp.where(inside, framed.lower, -1), jnp.where(inside, framed.upper, 1)
     goal, tolerance = (
-        max(limit, 3 * solver.tolerance_for(moments.dtype))
-        for limit in _ERRORS[jnp.finfo(moments.dtype).bits]
+        max(limit, 3 * solver.tolerance_for(moments.dtype)) for limit in _ERRORS[jnp.finfo(moments.dtype).bits]
     )
     fit = fit_box(framed.moments, lower, upper, order=order, nodes=nodes, solver=solver, goal=goal)
     return MaxEntDensity(

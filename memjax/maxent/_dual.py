@@ -200,19 +200,12 @@ class LBFGS(AbstractDualSolver):
             trial, new = solver.update(step, state)
             descends = (count == 0) | (new.value <= state.value + _ARMIJO * state.grad @ (trial - step))
             # A damped first step shows that the preconditioner does not hold as far as the next would go.
-            more = (
-                descends
-                & (length == 1)
-                & (new.error > goal)
-                & (count + 1 < jnp.minimum(budget, self.history))
-            )
+            more = descends & (length == 1) & (new.error > goal) & (count + 1 < jnp.minimum(budget, self.history))
             return jnp.where(descends, trial, step), new, more, count + 1
 
         origin = jnp.zeros_like(local.slope)
         state = solver.init_state(origin)._replace(value=jnp.zeros_like(length), grad=local.slope)
-        step, _, _, count = lax.while_loop(
-            lambda carry: carry[2], iterate, (origin, state, length > 0, jnp.int32(0))
-        )
+        step, _, _, count = lax.while_loop(lambda carry: carry[2], iterate, (origin, state, length > 0, jnp.int32(0)))
         return step, count
 
 

@@ -71,9 +71,7 @@ def profiles(values: Float[Array, " node"], rule: TensorRule) -> Float[Array, "s
     return jnp.stack([grid.max(tuple(other for other in axes if other != axis)) for axis in axes])
 
 
-def live_range(
-    live: Bool[Array, "size count"], axes: Array, lower: Array, upper: Array
-) -> tuple[Array, Array]:
+def live_range(live: Bool[Array, "size count"], axes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Bound the `live` nodes of each axis by the nodes next to them, or by the box where there is none."""
     edges = jnp.concatenate([lower[:, None], axes, upper[:, None]], 1)
     return (
@@ -179,9 +177,7 @@ def fit_box(
 
     def try_next(state: tuple[_Attempt, _Narrowing, Array, Array]) -> tuple:
         best, narrowing, _, count = state
-        attempt, narrowing, hopeful = _attempt(
-            known, _Box(low, high, order, walled), narrowing, nodes, solver
-        )
+        attempt, narrowing, hopeful = _attempt(known, _Box(low, high, order, walled), narrowing, nodes, solver)
         # Once the box is too small for the moments, a smaller one is too.
         hopeful &= jnp.isfinite(attempt.error) | (best.error > 1)
         best = jax.tree.map(functools.partial(jnp.where, attempt.error < best.error), attempt, best)

@@ -37,9 +37,7 @@ class Framed(NamedTuple):
 
 def standardise(moments: Float[Array, " moment"], size: int, order: int) -> Standardised:
     """Remove the mean and the scale; the result is valid if the covariance is positive definite."""
-    valid = (
-        jnp.isfinite(moments).all() & jnp.isfinite(jnp.linalg.cholesky(mean_and_cov(moments, size)[1])).all()
-    )
+    valid = jnp.isfinite(moments).all() & jnp.isfinite(jnp.linalg.cholesky(mean_and_cov(moments, size)[1])).all()
     unit = gaussian_moments(jnp.zeros(size, moments.dtype), jnp.eye(size, dtype=moments.dtype), order)
     moments = jnp.where(valid, moments, unit)
     mean, cov = mean_and_cov(moments, size)
@@ -48,9 +46,7 @@ def standardise(moments: Float[Array, " moment"], size: int, order: int) -> Stan
     return Standardised(affine(moments, jnp.diag(1 / std), -mean / std, order), mean, std, factor, valid)
 
 
-def axis_moments(
-    moments: Float[Array, " moment"], size: int, order: int, power: int
-) -> Float[Array, " size"]:
+def axis_moments(moments: Float[Array, " moment"], size: int, order: int, power: int) -> Float[Array, " size"]:
     """Read `E[z^power]` for each axis."""
     place = positions(size, order)
     return with_mass(moments)[np.array([place[tuple(power * axis)] for axis in np.eye(size, dtype=int)])]
@@ -90,9 +86,7 @@ def half_space_frame(
 ) -> Framed:
     """Choose the frame for `normal . x >= offset`."""
     scaled = normal * standard.std
-    return slab_frame(
-        standard, scaled, offset - normal @ standard.mean, _FAR * jnp.abs(scaled).sum(), order, reach
-    )
+    return slab_frame(standard, scaled, offset - normal @ standard.mean, _FAR * jnp.abs(scaled).sum(), order, reach)
 
 
 def box_frame(

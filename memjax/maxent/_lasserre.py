@@ -100,9 +100,7 @@ def relax(objective: Polynomial, constraints: Sequence[Polynomial], degree: int)
     """
     clarabel, size = import_clarabel(), objective.size
     origin = (0,) * size
-    walls = [
-        polynomial({origin: 1, tuple(axis): -1}, size) for axis in (2 * np.eye(size, dtype=int)).tolist()
-    ]
+    walls = [polynomial({origin: 1, tuple(axis): -1}, size) for axis in (2 * np.eye(size, dtype=int)).tolist()]
     weights = [*walls, *(constraint.normalised() for constraint in constraints)]
     halves = [degree // 2, *((degree - weight.order) // 2 for weight in weights)]
     weights = [polynomial({origin: 1}, size), *weights]

@@ -67,9 +67,7 @@ def substitute(
     monomial, _, count = _tensor_layout(size, order)
     tensor = (jnp.pad(multipliers, (1, 0)) / count.astype(multipliers.dtype))[monomial]
     _, entry, count = _tensor_layout(new, order)
-    expanded = _on_every_axis(_homogeneous(matrix, shift).T, tensor, order)[entry] * count.astype(
-        tensor.dtype
-    )
+    expanded = _on_every_axis(_homogeneous(matrix, shift).T, tensor, order)[entry] * count.astype(tensor.dtype)
     return expanded[1:], expanded[0]
 
 
@@ -118,9 +116,7 @@ def _binomials(size: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(rest, _INDEX), np.array(binomial)
 
 
-def convolve(
-    moments: Float[Array, " moment"], cov: Float[Array, "size size"], order: int
-) -> Float[Array, " moment"]:
+def convolve(moments: Float[Array, " moment"], cov: Float[Array, "size size"], order: int) -> Float[Array, " moment"]:
     """Compute the moments of `z + w` for an independent `w ~ N(0, cov)`; `cov` may be singular."""
     size = cov.shape[0]
     factors, counts = _pairings(size, order)

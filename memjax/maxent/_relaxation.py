@@ -39,9 +39,7 @@ class GlobalMap(NamedTuple):
 
 def _read_constraint(terms: Mapping[tuple[int, ...], float], size: int) -> dict[tuple[int, ...], float]:
     if not isinstance(terms, Mapping):
-        raise TypeError(
-            f"`constraints` holds {terms!r}; give a list of mappings from exponent tuples to coefficients."
-        )
+        raise TypeError(f"`constraints` holds {terms!r}; give a list of mappings from exponent tuples to coefficients.")
     if not np.isfinite(list(map(float, terms.values()))).all():
         raise ValueError(f"`constraints` holds {terms!r}; every coefficient must be finite.")
     return {read_powers(powers, size, "constraints"): float(value) for powers, value in terms.items()}
@@ -60,9 +58,7 @@ def _choose_degree(degree: int | None, least: int, size: int) -> int:
     return degree
 
 
-def _candidates(
-    energy: Polynomial, constraints: list[Polynomial], moments: np.ndarray
-) -> Iterator[np.ndarray]:
+def _candidates(energy: Polynomial, constraints: list[Polynomial], moments: np.ndarray) -> Iterator[np.ndarray]:
     """Descend on the unit box from the relaxation's mean, and from either side of it.
 
     With equal peaks the relaxation mixes them, and its mean lies between them.
@@ -87,9 +83,7 @@ def _candidates(
         yield np.clip(end, -1, 1)
 
 
-def _split(
-    lower: np.ndarray, upper: np.ndarray, point: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _split(lower: np.ndarray, upper: np.ndarray, point: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Cut a box into a small one around `point`, which comes first, and slabs around that."""
     radius = (upper - lower) / (2 * _ZOOM)
     low, high = np.maximum(point - radius, lower), np.minimum(point + radius, upper)
@@ -114,9 +108,7 @@ def _search(
     best, least = None, np.inf
     ticket = itertools.count()
     # Boxes with their bounds, the lowest first. Those not relaxed yet have their parent's bound and no focus.
-    queue: list[tuple[float, int, tuple[np.ndarray, np.ndarray], np.ndarray | None]] = [
-        (-np.inf, -1, box, None)
-    ]
+    queue: list[tuple[float, int, tuple[np.ndarray, np.ndarray], np.ndarray | None]] = [(-np.inf, -1, box, None)]
     solved = 0
     while queue[0][0] < least - tolerance and solved < _MAX_RELAXATIONS:
         inherited, _, (lower, upper), focus = heapq.heappop(queue)
@@ -131,9 +123,7 @@ def _search(
         focus, lowest = middle, np.inf
         for w in _candidates(local, limits, moments) if bound < least - tolerance else ():
             z = middle + half * w
-            feasible = all(
-                g.value(z) >= -_FEASIBLE * np.abs(g.terms(np.abs(z) + half)).sum() for g in constraints
-            )
+            feasible = all(g.value(z) >= -_FEASIBLE * np.abs(g.terms(np.abs(z) + half)).sum() for g in constraints)
             if feasible and energy.value(z) < lowest:
                 focus, lowest = z, energy.value(z)
         if lowest < least:
@@ -171,9 +161,7 @@ def global_map(
     if density.center.ndim != 1:
         raise ValueError(f"`density` is a batch of shape {density.center.shape[:-1]}; pass one at a time.")
     if not density.ok:
-        raise ValueError(
-            "`density` is not ok: its moments were not matched, so it has no meaningful maximum."
-        )
+        raise ValueError("`density` is not ok: its moments were not matched, so it has no meaningful maximum.")
     if not tolerance > 0:
         raise ValueError(f"`tolerance` is {tolerance}; use a positive number.")
     center, frame, lower, upper = (

@@ -73,9 +73,7 @@ def read_samples(samples: Any, order: int) -> tuple[Any, Any, Any]:
     """
     samples = _to_floats(samples)
     if samples.ndim not in (1, 2) or len(samples) < 2:
-        raise ValueError(
-            f"`samples` has shape {samples.shape}; use (count,) or (count, size), with count > 1."
-        )
+        raise ValueError(f"`samples` has shape {samples.shape}; use (count,) or (count, size), with count > 1.")
     samples = samples.reshape(len(samples), -1)
     size = samples.shape[1]
     check_limits(size, order)

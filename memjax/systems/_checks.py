@@ -61,9 +61,7 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
 
 def _check_list(what: str, items: Any, kind: type, limit: int) -> None:
     if not isinstance(items, Sequence) or not all(isinstance(item, kind) for item in items):
-        found = (
-            [type(item).__name__ for item in items] if isinstance(items, Sequence) else type(items).__name__
-        )
+        found = [type(item).__name__ for item in items] if isinstance(items, Sequence) else type(items).__name__
         raise TypeError(f"{what} gives {found}; it must be a list of `{kind.__name__}` objects.")
     if len(items) > limit:
         raise ValueError(f"{what} gives {len(items)} {kind.__name__.lower()}s; the limit is {limit}.")
@@ -94,8 +92,7 @@ def _check_trigger(where: str, trigger: Any, point: dict[str, Any]) -> None:
 def _check_landing(where: str, jump: Jump, point: dict[str, Any], count: int) -> None:
     if jump.to is not None and not (hasattr(jump.to, "__index__") and 0 <= jump.to < count):
         raise ValueError(
-            f"`to` of {where} is {jump.to!r}, a mode that does not exist; "
-            f"use an integer from 0 to {count - 1}."
+            f"`to` of {where} is {jump.to!r}, a mode that does not exist; use an integer from 0 to {count - 1}."
         )
     if not isinstance(jump.noise_size, int) or jump.noise_size < 0:
         raise ValueError(f"`noise_size` of {where} is {jump.noise_size!r}; use an integer, 0 or more.")
@@ -115,9 +112,7 @@ def _check_function(
         hint = " If it needs a control input, pass `us`." if arguments["u"] is None else ""
         if isinstance(error, jax.errors.JAXTypeError):
             hint = " Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
-        raise ValueError(
-            f"{what} fails when traced with {_describe(arguments)}.{hint} It raised: {error}"
-        ) from error
+        raise ValueError(f"{what} fails when traced with {_describe(arguments)}.{hint} It raised: {error}") from error
     if result.shape != shape and not (columns and result.ndim == 2 and result.shape[:1] == shape):
         wanted = f"shape {shape}, one number for each of the prior's states" if shape else "one number"
         matrix = ", or a matrix with a row for each" if columns else ""
@@ -159,6 +154,4 @@ def _check_signature(what: str, function: Callable[..., Any], names: list[str]) 
         signature.bind(*names)
     except TypeError:
         hint = " A reset takes `noise` exactly when its jump has a `noise_size`." if "reset" in what else ""
-        raise TypeError(
-            f"{what} takes ({', '.join(signature.parameters)}); it must be {wanted}.{hint}"
-        ) from None
+        raise TypeError(f"{what} takes ({', '.join(signature.parameters)}); it must be {wanted}.{hint}") from None

@@ -104,9 +104,7 @@ def _quadratic_roots(constant: Array, linear: Array, square: Array) -> tuple[Arr
     return half / square, constant / half
 
 
-def bridge_root(
-    start: Array, end: Array, variance: Array, normal: Array, uniforms: Array
-) -> Float[Array, ""]:
+def bridge_root(start: Array, end: Array, variance: Array, normal: Array, uniforms: Array) -> Float[Array, ""]:
     """Draw where a Brownian bridge from `start >= 0` to `end` first reaches zero, or return `NEVER`.
 
     One that ends above zero has touched it with probability `exp(-2 start end / variance)`. Given a touch at

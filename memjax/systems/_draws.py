@@ -16,9 +16,7 @@ def split_words(key: PRNGKeyArray, keys: int, words: int) -> tuple[PRNGKeyArray,
     """Use up `key` for some new keys and some random words."""
     size = jax.random.key_data(key).size
     bits = jax.random.bits(key, (words + keys * size,), jnp.uint32)
-    return jax.random.wrap_key_data(bits[words:].reshape(keys, size), impl=jax.random.key_impl(key)), bits[
-        :words
-    ]
+    return jax.random.wrap_key_data(bits[words:].reshape(keys, size), impl=jax.random.key_impl(key)), bits[:words]
 
 
 class Draws:

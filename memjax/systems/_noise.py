@@ -45,9 +45,7 @@ class Noise(eqx.Module):
         if correlation is not None:
             correlation = as_float(correlation)
             if correlation.shape != (size, size):
-                raise ValueError(
-                    f"`correlation` has shape {correlation.shape}; `std` calls for {(size, size)}."
-                )
+                raise ValueError(f"`correlation` has shape {correlation.shape}; `std` calls for {(size, size)}.")
         shape = GaussianShape(mean=as_float(np.zeros(size)), correlation=correlation, size=size)
         if correlation is not None and not is_traced(correlation):
             with jax.ensure_compile_time_eval():
@@ -115,9 +113,7 @@ class Noise(eqx.Module):
         lower, upper = self.shape.support()
         return lower * self._scales, upper * self._scales
 
-    def log_density(
-        self, v: Float[Array, " size"], observed: Bool[Array, " size"] | None = None
-    ) -> Float[Array, ""]:
+    def log_density(self, v: Float[Array, " size"], observed: Bool[Array, " size"] | None = None) -> Float[Array, ""]:
         """Evaluate the log-density of the `observed` channels of `v`. The others may hold anything."""
         v = jnp.asarray(v, self.std.dtype)
         if v.size != self.size:

@@ -100,9 +100,7 @@ class MaxEntShape(AbstractShape):
         rule = tensor_rule(self.lower, self.upper, _NODES[self.size])
         log_masses = outer_sum(rule.axis_log_weights - soft_wall(rule.axes, self.radius[:, None]))
         log_masses -= TensorMonomials(rule.axes, self.order).energy(self.multipliers)
-        return (
-            self.mean + draw(key, 1, log_density, log_masses.reshape(rule.shape), self.lower, self.upper)[0]
-        )
+        return self.mean + draw(key, 1, log_density, log_masses.reshape(rule.shape), self.lower, self.upper)[0]
 
 
 def _wall_radius(moments: Array, size: int, order: int) -> Float[Array, " size"]:
@@ -130,9 +128,7 @@ def _fit(moments: Array, origin: Array, scale: Array, *, order: int) -> tuple[Ar
     edge = BEYOND_WALL * _wall_radius(standard.moments, size, order)
     nodes, solver = _NODES[size], Newton(max_steps=500)
     goal = max(_GOAL, 3 * solver.tolerance_for(edge.dtype))
-    fit = fit_box(
-        standard.moments, -edge, edge, order=order, nodes=nodes, solver=solver, goal=goal, walled=True
-    )
+    fit = fit_box(standard.moments, -edge, edge, order=order, nodes=nodes, solver=solver, goal=goal, walled=True)
 
     rule = tensor_rule(fit.lower, fit.upper, nodes)
     walls = soft_wall(rule.axes, fit.radius[:, None])
@@ -170,9 +166,7 @@ def _compiled_fit(size: int, order: int) -> Any:
         # The fit takes milliseconds even unoptimised, and compiles five times faster so. XLA's options vary
         # between versions, and it refuses those it does not know.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(
-                {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-            )
+            return lowered.compile({"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False})
     return lowered.compile()
 
 
@@ -214,6 +208,4 @@ def shape_from_moments(moments: Any, origin: Any, scale: Any, order: int) -> tup
             "points or a curve, or their tails are too heavy. Use fewer moments, or `Noise.student_t`."
         )
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf) if leaf.dtype == bool else as_float(leaf), (std, shape)
-        )
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf) if leaf.dtype == bool else as_float(leaf), (std, shape))

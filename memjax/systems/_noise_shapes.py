@@ -86,9 +86,7 @@ class GaussianShape(AbstractShape):
 
     def sample(self, key: PRNGKeyArray) -> Array:
         white = jax.random.normal(key, (self.size,), self.mean.dtype)
-        return self.mean + (
-            white if self.correlation is None else jnp.linalg.cholesky(self.correlation) @ white
-        )
+        return self.mean + (white if self.correlation is None else jnp.linalg.cholesky(self.correlation) @ white)
 
 
 class StudentShape(AbstractShape):

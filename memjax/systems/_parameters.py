@@ -13,9 +13,7 @@ from jaxtyping import Array, Bool
 from memjax._arrays import as_float, is_traced
 
 
-def parameter(
-    default: Any = dataclasses.MISSING, *, lower: float = -math.inf, upper: float = math.inf
-) -> Any:
+def parameter(default: Any = dataclasses.MISSING, *, lower: float = -math.inf, upper: float = math.inf) -> Any:
     """Declare a field of a module as a floating-point array between `lower` and `upper`, both included.
 
     A known value outside the bounds is refused, a traced one gets a status, and `fit` stays inside them.
@@ -38,8 +36,7 @@ def check_bounds(module: eqx.Module) -> None:
             value = np.asarray(value)
             if not np.all(np.isfinite(value) & (value >= lower) & (value <= upper)):
                 raise ValueError(
-                    f"`{name}` of {type(module).__name__} is {value}; "
-                    f"use a finite value from {lower:g} to {upper:g}."
+                    f"`{name}` of {type(module).__name__} is {value}; use a finite value from {lower:g} to {upper:g}."
                 )
 
 

@@ -124,11 +124,7 @@ class _Stepper(NamedTuple):
     def bounces(self, j: int) -> bool:
         """Tell whether jump `j` is an impact that can repeat ever faster."""
         jump = self.mode.jumps[j]
-        return (
-            not self.guards[j].diffusive
-            and jump.reset is not None
-            and jump.target(self.number) == self.number
-        )
+        return not self.guards[j].diffusive and jump.reset is not None and jump.target(self.number) == self.number
 
     def demand(self) -> dict[str, int]:
         """Count the random numbers that a step needs for each purpose."""
@@ -150,9 +146,7 @@ class _Stepper(NamedTuple):
 
         trial = Flight(mode, t, u, h, TRIAL_DEVIATIONS * draws.sign("flight").reshape(2, -1))
         error = pace.error(trial, path.x, path.travel)
-        moved = self.fly(
-            path, trial._replace(noise=draws.normal("flight").reshape(2, -1)), nears, held, draws
-        )
+        moved = self.fly(path, trial._replace(noise=draws.normal("flight").reshape(2, -1)), nears, held, draws)
         finite, forced = jnp.all(jnp.isfinite(moved.x)), h <= shortest
         accepted = finite & ((error <= 1) | forced)
         after = jax.tree.map(functools.partial(jnp.where, accepted), moved, path)
@@ -162,28 +156,21 @@ class _Stepper(NamedTuple):
         sound = functools.reduce(jnp.logical_and, [rate >= 0 for rate in intensities], finite | ~forced)
         return after._replace(step=step, ok=after.ok & sound)
 
-    def limit(
-        self, step: Array, nears: dict[int, Approach], held: dict[int, Array], rates: list[Array]
-    ) -> Array:
+    def limit(self, step: Array, nears: dict[int, Approach], held: dict[int, Array], rates: list[Array]) -> Array:
         """Shorten a step for the guards nearby."""
         step = jnp.minimum(step, self.pace.span / self.pace.refine)
         for j, near in nears.items():
             if not self.guards[j].diffusive:
                 step = jnp.fmin(step, self.pace.impact_limit(near, held[j]))
         if diffusive := [near for j, near in nears.items() if self.guards[j].diffusive]:
-            step = jnp.fmin(
-                step, self.pace.bridge_limit(diffusive, sum(rates[1:], rates[0]) if rates else None)
-            )
+            step = jnp.fmin(step, self.pace.bridge_limit(diffusive, sum(rates[1:], rates[0]) if rates else None))
         return step
 
-    def fly(
-        self, path: Path, flight: Flight, nears: dict[int, Approach], held: dict[int, Array], draws: Draws
-    ) -> Path:
+    def fly(self, path: Path, flight: Flight, nears: dict[int, Approach], held: dict[int, Array], draws: Draws) -> Path:
         """Follow a flight to its end or its first event, and make the jump."""
         curve, hazard = flight.solve(path.x)
         times = {
-            j: jnp.where(held[j], NEVER, self.crossing(j, flight, curve, near, draws))
-            for j, near in nears.items()
+            j: jnp.where(held[j], NEVER, self.crossing(j, flight, curve, near, draws)) for j, near in nears.items()
         }
         spontaneous = [j for j in range(len(self.mode.jumps)) if j not in times]
         if spontaneous:
@@ -223,9 +210,7 @@ class _Stepper(NamedTuple):
     def chances(self, flight: Flight, curve: Cubic, hazard: Cubic, draws: Draws) -> list[Array]:
         """Give the fraction of the flight at which each spontaneous jump comes; at most one does."""
         wait, pick = draws.uniform("chance")
-        s = first_root(
-            Cubic(-jnp.log(wait), -hazard.change, -hazard.first, -hazard.last), jnp.zeros_like(wait)
-        )
+        s = first_root(Cubic(-jnp.log(wait), -hazard.change, -hazard.first, -hazard.last), jnp.zeros_like(wait))
         within = jnp.minimum(s, 1)
         shares = rates(self.mode, flight.t + within * flight.h, curve.at(within), self.u)
         totals = jnp.cumsum(jnp.maximum(jnp.stack(shares), 0))
@@ -243,9 +228,7 @@ class _Stepper(NamedTuple):
                 x = jnp.where(moves, project(self.mode, guard, t, x, self.u), x)
         return x
 
-    def press(
-        self, j: int, path: Path, t: Array, h: Array, near: Approach, touching: Array, noise: Array
-    ) -> Path:
+    def press(self, j: int, path: Path, t: Array, h: Array, near: Approach, touching: Array, noise: Array) -> Path:
         """End a step in contact with a guard, with one impact for all those that the step skipped.
 
         If the rebound is no more than the step's own fall, only the part of the reset that stops the fall is
@@ -272,9 +255,7 @@ class _Stepper(NamedTuple):
         x, target, ok = jump.land(t, path.x, self.u, noise), jump.target(self.number), path.ok
         for guard in self.modes[target].guards:
             near = approach(self.modes[target], guard, t, x, self.u)
-            ok &= near.level >= -8 * near.rounding - _LANDING_SLACK * jnp.sum(
-                jnp.abs(near.normal) * path.travel
-            )
+            ok &= near.level >= -8 * near.rounding - _LANDING_SLACK * jnp.sum(jnp.abs(near.normal) * path.travel)
         return path._replace(x=x, mode=jnp.int32(target), jumps=path.jumps + 1, ok=ok)
 
 

@@ -89,9 +89,7 @@ def _star(mean: Float[Array, " n"], std: Float[Array, " n"]) -> Float[Array, "pr
 
 
 @eqx.filter_jit
-def _prior_verdicts(
-    system: AbstractSystem, t: Any, mean: Array, cov: Array, weights: Array, u: Any
-) -> Verdicts:
+def _prior_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, weights: Array, u: Any) -> Verdicts:
     system, t, mean, cov, u = _constant((system, jnp.asarray(t, mean.dtype), mean, cov, u))
     verdicts = {}
     for i, mode in enumerate(system.modes()):
@@ -172,9 +170,7 @@ class _Probe(eqx.Module):
         verdicts[_BEHIND] = jnp.any(jax.vmap(everywhere)(behind))
         if loops and isinstance(trigger, AbstractGuard):
             stuck = jax.vmap(
-                lambda x, start: (
-                    (jnp.abs(self.clearance(trigger, x, start)) <= 2) & self.outgoing(mode, trigger, x)
-                )
+                lambda x, start: (jnp.abs(self.clearance(trigger, x, start)) <= 2) & self.outgoing(mode, trigger, x)
             )(landed[0], star)
             verdicts[_STUCK] = everywhere(stuck)
         return verdicts
@@ -201,11 +197,7 @@ class _Probe(eqx.Module):
             whitened = normal * self.std
             return x - level / jnp.sum(whitened**2) * whitened * self.std
 
-        x = (
-            newton(0, start)
-            if isinstance(guard, Plane)
-            else jax.lax.fori_loop(0, _NEWTON_STEPS, newton, start)
-        )
+        x = newton(0, start) if isinstance(guard, Plane) else jax.lax.fori_loop(0, _NEWTON_STEPS, newton, start)
         return x, (jnp.abs(self.clearance(guard, x, start)) <= 1) & ~self.behind(mode, x, start)
 
     def outgoing(self, mode: Mode, guard: AbstractGuard, x: Array) -> Array:

@@ -46,15 +46,11 @@ class Sensor(eqx.Module):
 
     def __check_init__(self) -> None:
         if not callable(self.residual):
-            raise TypeError(
-                f"`residual` is {self.residual!r}; give a function such as `lambda y, x: y - x[0]`."
-            )
+            raise TypeError(f"`residual` is {self.residual!r}; give a function such as `lambda y, x: y - x[0]`.")
         if not isinstance(self.noise, Noise):
             raise TypeError(f"`noise` is {self.noise!r}; give a `Noise`, such as `Noise.gaussian(std)`.")
         if self.outlier_probability.ndim:
-            raise ValueError(
-                f"`outlier_probability` has shape {self.outlier_probability.shape}; give a number."
-            )
+            raise ValueError(f"`outlier_probability` has shape {self.outlier_probability.shape}; give a number.")
         check_bounds(self)
 
     def _call(self, y: Array, x: Array) -> Array:
@@ -101,9 +97,7 @@ class Sensor(eqx.Module):
         # One lies in the domain of logarithms, roots and reciprocals, so no NaN reaches the gradient.
         y = jnp.where(observed.reshape(jnp.shape(y)), y, 1)
         jacobian = jax.jacfwd(self.evaluate)(y, x).reshape(size, size)
-        jacobian = jnp.where(
-            observed[:, None] & observed[None], jacobian, jnp.eye(size, dtype=jacobian.dtype)
-        )
+        jacobian = jnp.where(observed[:, None] & observed[None], jacobian, jnp.eye(size, dtype=jacobian.dtype))
         return jnp.log(jnp.abs(jacobian[0, 0])) if size == 1 else jnp.linalg.slogdet(jacobian)[1]
 
     def invert(

@@ -91,9 +91,7 @@ def simulate(
 
 def _check_options(sensor: Any, prior: Any, runs: Any, refine: Any) -> None:
     if not isinstance(sensor, Sensor | None):
-        raise TypeError(
-            f"`sensor` is a {type(sensor).__name__}; pass a `Sensor`, or None for no measurements."
-        )
+        raise TypeError(f"`sensor` is a {type(sensor).__name__}; pass a `Sensor`, or None for no measurements.")
     if not isinstance(prior, Prior):
         raise TypeError(f"`prior` is a {type(prior).__name__}; pass a `Gaussian` or a `MaxEntDensity`.")
     if runs is not None and (not isinstance(runs, int | np.integer) or runs < 1):
@@ -112,9 +110,7 @@ def _inputs(us: Any, count: int) -> Any:
     if us.shape[:1] != (count,):
         raise ValueError(f"`us` has shape {us.shape}; give one input for each of the {count} times.")
     if not is_traced(us) and not np.isfinite(np.asarray(us)).all():
-        raise ValueError(
-            f"`us[{np.argwhere(~np.isfinite(np.asarray(us)))[0, 0]}]` is not finite; fill it in."
-        )
+        raise ValueError(f"`us[{np.argwhere(~np.isfinite(np.asarray(us)))[0, 0]}]` is not finite; fill it in.")
     return us
 
 
@@ -133,9 +129,7 @@ def sensor_at(sensor: Sensor, k: Any) -> Sensor:
 
 def _check_sensor(sensor: Sensor, x: Array, count: int) -> None:
     if _varies(sensor) and len(sensor.noise.std) != count:
-        raise ValueError(
-            f"The sensor has a noise for each of {len(sensor.noise.std)} times, but `ts` has {count}."
-        )
+        raise ValueError(f"The sensor has a noise for each of {len(sensor.noise.std)} times, but `ts` has {count}.")
     first = sensor_at(sensor, 0)
     first.check(first.noise.std, x)
 

@@ -71,9 +71,7 @@ class Pace(NamedTuple):
 
     def bridge_limit(self, nears: list[Approach], rate: Array | None) -> Float[Array, ""]:
         """Bound a step near diffusive guards, whose bridges know nothing of what else happens in it."""
-        clear = jnp.stack(
-            [jnp.where(near.level_noise > 0, _time_out_of_reach(near), jnp.inf) for near in nears]
-        )
+        clear = jnp.stack([jnp.where(near.level_noise > 0, _time_out_of_reach(near), jnp.inf) for near in nears])
         limit = self.span
         if len(nears[0].normal) > 1:
             limit = _BRIDGE_STEP * self.span

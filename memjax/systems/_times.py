@@ -71,18 +71,14 @@ def _numbers(name: str, value: Any) -> Any:
     if array.dtype == object and all(isinstance(item, int | float) for item in np.ravel(array)):
         array = array.astype(np.float64)
     if array.dtype.kind not in "iuf":
-        raise TypeError(
-            f"`{name}` holds {array.dtype}; pass numbers, such as seconds since the first sample."
-        )
+        raise TypeError(f"`{name}` holds {array.dtype}; pass numbers, such as seconds since the first sample.")
     return array
 
 
 def _check_order(ts: np.ndarray) -> None:
     if not np.isfinite(ts).all():
         k = np.argmin(np.isfinite(ts))
-        raise ValueError(
-            f"`ts[{k}]` is {ts[k]}; times must be finite. Mark a missing sample in `ys` instead."
-        )
+        raise ValueError(f"`ts[{k}]` is {ts[k]}; times must be finite. Mark a missing sample in `ys` instead.")
     if (ts[1:] < ts[:-1]).any():
         k = np.argmax(ts[1:] < ts[:-1]) + 1
         raise ValueError(f"Times go backwards: `ts[{k}]` is {ts[k]}, after {ts[k - 1]}. Sort the samples.")

@@ -66,9 +66,7 @@ def test_files_fit_jointly_with_their_own_starts_and_floors(memjax, write):
 def test_the_outputs_hold_the_track_and_a_model_that_filter_reads_back(memjax, write):
     film = Film(**PIXELS, held=0.3, noise=0.004)
     write("a.csv", r"t (s),=cmd|x ($\bad{$)", *film.shoot())
-    report = memjax(
-        "fit", "a.csv", "--json", "-o", "track.csv", "--figure", "a.png", "--save-model", "m.json"
-    ).json
+    report = memjax("fit", "a.csv", "--json", "-o", "track.csv", "--figure", "a.png", "--save-model", "m.json").json
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     rows = list(csv.DictReader(io.StringIO(Path("track.csv").read_text())))
     assert not any(name.startswith("=") for name in rows[0])

@@ -71,9 +71,7 @@ def test_a_film_without_times_counts_frames(memjax, write):
 
 def test_fix_and_free_change_what_is_learned(ball):
     free = free_names(problem_of("fit ball.csv"), ["drag=0", "start", "noise"], ["impact_noise"])
-    assert free == [
-        f"system.{name}" for name in ("gravity", "restitution", "diffusion", "floor", "impact_noise")
-    ]
+    assert free == [f"system.{name}" for name in ("gravity", "restitution", "diffusion", "floor", "impact_noise")]
 
 
 @pytest.mark.parametrize(

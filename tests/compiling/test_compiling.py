@@ -24,9 +24,7 @@ def scanned(rate, count):
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
-@pytest.mark.parametrize(
-    "wrap", [lambda f: f, lambda f: lambda *xs: region(lambda: f(*xs))], ids=["bare", "region"]
-)
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda *xs: region(lambda: f(*xs))], ids=["bare", "region"])
 def test_loop_has_the_derivatives_of_a_scan(derivative, wrap, optimised):
     # The counts lie on both sides of the number of checkpoints.
     rates, counts = jnp.linspace(0.5, 1.5, 6), jnp.array([0, 1, 2, 16, 17, 70])
@@ -63,6 +61,4 @@ def test_region_takes_the_constants_that_fill_a_branchs_residuals(optimised):
         return jax.lax.scan(body, x, jnp.arange(3))[0].sum()
 
     x = jnp.array([0.7, 1.1])
-    np.testing.assert_allclose(
-        jax.jit(jax.grad(lambda x: region(lambda: function(x))))(x), jax.grad(function)(x)
-    )
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda x: region(lambda: function(x))))(x), jax.grad(function)(x))

@@ -62,9 +62,7 @@ def kalman(slope, push, noise, start, ts, ys, rows, noise_covs):
     """Filter and smooth `dx = (slope x + push) dt + noise^(1/2) dW` from time 0, in NumPy."""
     size = len(push)
     mean, cov, total, steps = np.asarray(start.mean), np.asarray(start.cov), 0.0, []
-    for dt, y, noise_cov in zip(
-        np.diff(ts, prepend=0), np.reshape(ys, (len(ts), -1)), noise_covs, strict=True
-    ):
+    for dt, y, noise_cov in zip(np.diff(ts, prepend=0), np.reshape(ys, (len(ts), -1)), noise_covs, strict=True):
         affine = linalg.expm(dt * np.block([[slope, np.c_[push]], [np.zeros((1, size + 1))]]))
         flow = affine[:size, :size]
         added = flow @ linalg.expm(dt * np.block([[-slope, noise], [0 * slope, slope.T]]))[:size, size:]
@@ -79,9 +77,7 @@ def kalman(slope, push, noise, start, ts, ys, rows, noise_covs):
     for (mean, cov, *_), (_, _, flow, next_mean, next_cov) in zip(steps[-2::-1], steps[:0:-1], strict=True):
         gain = np.linalg.solve(next_cov, flow @ cov).T
         later_mean, later_cov = smoothed[-1]
-        smoothed.append(
-            (mean + gain @ (later_mean - next_mean), cov + gain @ (later_cov - next_cov) @ gain.T)
-        )
+        smoothed.append((mean + gain @ (later_mean - next_mean), cov + gain @ (later_cov - next_cov) @ gain.T))
     filtered = [np.array(column) for column in zip(*steps, strict=True)][:2]
     return *filtered, total, *(np.array(column[::-1]) for column in zip(*smoothed, strict=True))
 

@@ -23,9 +23,7 @@ def run(ys, system=None, std=0.1, start=None, ts=TS, **options):
 @functools.cache
 def reference(seed):
     key = jax.random.key(1)
-    return particle_filter(
-        ball(), sensor(), prior(), TS, track(seed=seed).ys, key=key, t0=0.0, particles=20_000
-    )
+    return particle_filter(ball(), sensor(), prior(), TS, track(seed=seed).ys, key=key, t0=0.0, particles=20_000)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -90,9 +88,7 @@ def test_the_gradient_agrees_with_differences(method):
     function = differentiated(method)
     for seed in range(3):
         ys = track(seed=seed).ys
-        differences = [
-            (function(THETA + e, ys)[0] - function(THETA - e, ys)[0]) / 2e-5 for e in 1e-5 * np.eye(6)
-        ]
+        differences = [(function(THETA + e, ys)[0] - function(THETA - e, ys)[0]) / 2e-5 for e in 1e-5 * np.eye(6)]
         # The nodes' places and some limits on the step are left out of the gradient.
         np.testing.assert_allclose(function(THETA, ys)[1], differences, rtol=5e-3, atol=0.02)
 
@@ -116,9 +112,7 @@ def test_a_batch_of_gradients_equals_a_loop_and_one_bad_run_spoils_no_other():
     ys[0, [0, 7, 8]] = ys[1, 15:] = np.nan
     thetas = jnp.stack([THETA, THETA.at[0].set(0.4), THETA.at[2].set(jnp.nan)])
     batched = jax.jit(jax.vmap(jax.grad(log_likelihood)))(thetas, ys)
-    np.testing.assert_allclose(
-        batched[:2], [differentiated("auto")(thetas[k], ys[k])[1] for k in range(2)], rtol=1e-7
-    )
+    np.testing.assert_allclose(batched[:2], [differentiated("auto")(thetas[k], ys[k])[1] for k in range(2)], rtol=1e-7)
 
 
 def test_online_steps_equal_a_run():
@@ -129,9 +123,7 @@ def test_online_steps_equal_a_run():
         belief, total = step.belief, total + step.log_likelihood
         assert step.ok
     whole = run(ys)
-    np.testing.assert_allclose(
-        [*step.mean, total, belief.time], [*whole.mean[-1], whole.log_likelihood, 3], rtol=1e-7
-    )
+    np.testing.assert_allclose([*step.mean, total, belief.time], [*whole.mean[-1], whole.log_likelihood, 3], rtol=1e-7)
 
 
 def test_a_forecast_equals_missing_samples():
@@ -178,20 +170,14 @@ def test_the_smoother_follows_a_particle_smoother(optimised):
         )
         assert smoothed.ok and np.linalg.eigvalsh(smoothed.cov).min() > 0
         assert distance(smoothed, exact) < min(0.25, distance(smoothed.filtered, exact) / 3)
-        np.testing.assert_allclose(
-            np.median(smoothed.std / np.sqrt(np.diagonal(exact.cov, 0, 1, 2))), 1, atol=0.1
-        )
+        np.testing.assert_allclose(np.median(smoothed.std / np.sqrt(np.diagonal(exact.cov, 0, 1, 2))), 1, atol=0.1)
         assert smoothed.jumps.sum() == approx(data.jumps.sum(), abs=0.6)
 
 
 def test_jump_times_are_those_of_the_closed_form():
     system, start = ball(drag=0.0, diffusion=0.0), prior(std=(1e-9, 1e-9))
     ys = track(system, 0.002, start).ys
-    times = (
-        mj.MomentFilter(ball(drag=0.0, diffusion=0.02), sensor(0.002))
-        .smooth(prior(), TS, ys, t0=0.0)
-        .jump_times()
-    )
+    times = mj.MomentFilter(ball(drag=0.0, diffusion=0.02), sensor(0.002)).smooth(prior(), TS, ys, t0=0.0).jump_times()
     exact = np.sqrt(3 / 9.81) * np.cumsum([1, *(2 * 0.8 ** np.arange(1, 9))])
     np.testing.assert_allclose(times, exact[exact < 3], atol=2e-3)
 
@@ -233,9 +219,7 @@ def test_the_papers_configuration_propagates_like_monte_carlo(optimised):
     ts, start = TS[:15], prior()
     flt = mj.MomentFilter(ball(), order=4, sheets=1, box=([0, -7], [3, 7]), solver=mj.Newton())
     result = flt.propagate(start, ts, t0=0.0)
-    states = np.asarray(
-        mj.simulate(ball(), None, start, ts, key=jax.random.key(0), t0=0.0, runs=20_000).states
-    )
+    states = np.asarray(mj.simulate(ball(), None, start, ts, key=jax.random.key(0), t0=0.0, runs=20_000).states)
     assert result.ok and not flagged(result, mj.Status.BOX_EDGE).any()
     for powers in [(1, 0), (0, 1), (2, 1), (0, 4)]:
         exact = np.prod(states**powers, -1).mean(0)

@@ -30,9 +30,7 @@ def test_uneven_chunks_give_each_recordings_result(chunk_size):
 
 def test_lists_of_recordings_with_their_own_priors_controls_and_noise_near_1_7e9_in_float32():
     lengths, means, origins = [30, 11, 19], [3, 2.5, 3.5], 1.7e9 + np.arange(3)
-    ys, us, stds = (
-        [row[:n] for row, n in zip(a, lengths, strict=False)] for a in (YS, YS / 9, 0.2 + YS**2 / 99)
-    )
+    ys, us, stds = ([row[:n] for row, n in zip(a, lengths, strict=False)] for a in (YS, YS / 9, 0.2 + YS**2 / 99))
     ts = [origin + TS[:n] for origin, n in zip(origins, lengths, strict=True)]
     with jax.enable_x64(False):
         priors, noise = [make_prior(m) for m in means], [jax.vmap(mj.Noise.gaussian)(s) for s in stds]

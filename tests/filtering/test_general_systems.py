@@ -58,9 +58,7 @@ def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
 
 
 def test_a_neuron_fires_at_siegerts_rate():
-    result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(
-        prior([0.3], [0.1]), np.arange(1, 21), t0=0.0
-    )
+    result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(prior([0.3], [0.1]), np.arange(1, 21), t0=0.0)
     wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / 0.4, -0.5 / 0.4)[0]
     assert result.ok and result.jumps[8:].mean() == approx(1 / wait, rel=0.02)
 
@@ -79,9 +77,7 @@ def test_constant_rates_make_a_markov_chain():
 
 def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
     def modes():
-        halve = mj.Jump(
-            mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1
-        )
+        halve = mj.Jump(mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1)
         return [mj.Mode(constant(1), constant(0.1), [halve])]
 
     assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10), sheets=4)
@@ -121,9 +117,7 @@ def test_a_moving_floor_and_a_ceiling_that_leads_to_another_mode(method):
             return jnp.array([x[0], 0.6 * jnp.cos(3 * t) * 1.9 - 0.9 * x[1]])
 
         floor = mj.Jump(mj.Plane([1, 0], lambda t, u: 0.2 * jnp.sin(3 * t)), bounce)
-        ceiling = mj.Jump(
-            mj.Plane([-1, 0], -1.5), lambda t, x, u, w: jnp.array([x[0], 0.1 * w[0]]), to=1, noise_size=1
-        )
+        ceiling = mj.Jump(mj.Plane([-1, 0], -1.5), lambda t, x, u, w: jnp.array([x[0], 0.1 * w[0]]), to=1, noise_size=1)
         flight = mj.Mode(lambda t, x, u: jnp.array([x[1], -9.81]), constant(0, 0.2), [floor, ceiling])
         return [flight, mj.Mode(lambda t, x, u: jnp.array([x[1], -x[1]]))]
 

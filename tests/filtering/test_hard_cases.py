@@ -123,9 +123,7 @@ def test_units_do_not_matter(method, length, time, seed):
     unit = np.array([metre, metre / second])
     system = ball(gravity=9.81 * metre / second**2, drag=0.1 / second, diffusion=0.5 * metre / second**1.5)
     start = prior(unit * [1.5, 0], unit * [0.2, 0.5])
-    scaled = mj.MomentFilter(system, sensor(0.1 * metre), method=method).run(
-        start, TS * second, ys * metre, t0=0.0
-    )
+    scaled = mj.MomentFilter(system, sensor(0.1 * metre), method=method).run(start, TS * second, ys * metre, t0=0.0)
     np.testing.assert_allclose(np.asarray(scaled.mean) / unit, plain.mean, atol=1e-4)
     assert scaled.log_likelihood + 30 * np.log(metre) == approx(plain.log_likelihood, abs=1e-4)
 
@@ -207,9 +205,7 @@ def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
 @pytest.mark.parametrize("x64", [True, False])
 def test_ten_thousand_steps_do_not_drift(x64, optimised):
     system, ts = ball(restitution=0.9, impact_noise=1.5), 0.02 * np.arange(1, 10_001)
-    data = jax.tree.map(
-        np.asarray, mj.simulate(system, sensor(0.02), prior(), ts, key=jax.random.key(0), t0=0.0)
-    )
+    data = jax.tree.map(np.asarray, mj.simulate(system, sensor(0.02), prior(), ts, key=jax.random.key(0), t0=0.0))
     with jax.enable_x64(x64):
         result = mj.MomentFilter(ball(restitution=0.9, impact_noise=1.5), sensor(0.02)).run(
             prior(), ts, data.ys, t0=0.0
@@ -222,9 +218,7 @@ def test_ten_thousand_steps_do_not_drift(x64, optimised):
 def many_states(size):
     guard = mj.Plane(np.eye(size)[0], -1.0, diffusive=True)
     return Written(
-        lambda: [
-            mj.Mode(lambda t, x, u: -x, lambda t, x, u: 1 + 0 * x, [mj.Jump(guard, lambda t, x, u: 0 * x)])
-        ]
+        lambda: [mj.Mode(lambda t, x, u: -x, lambda t, x, u: 1 + 0 * x, [mj.Jump(guard, lambda t, x, u: 0 * x)])]
     )
 
 

@@ -39,9 +39,7 @@ def test_wedge_matches_a_double_integral(a, b, rho):
             given = stats.norm(rho * z, np.sqrt(1 - rho**2))
             tail, edge = given.sf(-b), given.var() * given.pdf(-b)
             first = rho * z * tail + edge
-            return (
-                stats.norm.pdf(z) * z**i * [tail, first, rho * z * first + given.var() * tail - b * edge][j]
-            )
+            return stats.norm.pdf(z) * z**i * [tail, first, rho * z * first + given.var() * tail - b * edge][j]
 
         nodes, weights = special.roots_legendre(400)
         return weights @ inner(-a + (9 + a) * (nodes + 1) / 2) * (9 + a) / 2

@@ -27,9 +27,7 @@ def bayes(start, sensor, y):
     y = jnp.asarray(np.nan_to_num(y, nan=1.0))
 
     def likelihood(x):
-        return jnp.exp(
-            sensor.noise.log_density(sensor.evaluate(y, x), seen) + sensor.log_jacobian(y, x, seen)
-        )
+        return jnp.exp(sensor.noise.log_density(sensor.evaluate(y, x), seen) + sensor.log_jacobian(y, x, seen))
 
     joint = masses / masses.sum() * np.asarray(jax.jit(jax.vmap(likelihood))(points))
     mean = joint @ points / joint.sum()
@@ -50,9 +48,7 @@ CASES = {
     ),
     "heavy tails": (lambda: mj.Sensor(lambda y, x: y - x[0], mj.Noise.student_t(0.05, 3)), [0.5, 2.5], 0.01),
     "nonlinear": (
-        lambda: mj.Sensor(
-            lambda y, x: jnp.log(y) - jnp.log(2 + x[0] + x[1] ** 2 / 20), mj.Noise.gaussian(0.05)
-        ),
+        lambda: mj.Sensor(lambda y, x: jnp.log(y) - jnp.log(2 + x[0] + x[1] ** 2 / 20), mj.Noise.gaussian(0.05)),
         [2.2, 2.6],
         0.06,
     ),
@@ -85,9 +81,7 @@ def test_correlated_channels_that_go_missing_and_change_are_kalmans_filter(metho
     flt = mj.MomentFilter(SPRING, mj.Sensor(both, mj.Noise.gaussian([1, 1])), method=method, sheets=1)
     result = flt.run(prior((0.5, 0)), ts, ys, t0=0.0, noise=noise)
     covs = [correlation * np.outer(std, std) for std in stds]
-    mean, cov, log_likelihood, *_ = kalman(
-        SLOPE, np.zeros(2), NOISE, prior((0.5, 0)), ts, ys, np.eye(2), covs
-    )
+    mean, cov, log_likelihood, *_ = kalman(SLOPE, np.zeros(2), NOISE, prior((0.5, 0)), ts, ys, np.eye(2), covs)
     np.testing.assert_allclose(result.mean, mean, atol=2e-4)
     np.testing.assert_allclose(result.cov, cov, atol=1e-4)
     assert result.log_likelihood == approx(log_likelihood, abs=2e-3)

@@ -66,9 +66,7 @@ def test_each_form_gives_the_same_samples(read, text):
     assert recording.assumptions == ()
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings_are_recognised(read, encoding):
     recording = read(("Zeit (s),Höhe (µm)\n" + ROWS).encode(encoding), time="zeit", value="HÖHE")
     assert recording.ys.tolist() == YS

@@ -73,9 +73,7 @@ def search(terms, start, optimizer=None, works=lambda x: True):
     size, count = len(start), len(terms(start)[0])
     unbounded = np.full(size, np.inf)
     likelihood = Likelihood(evaluate, -unbounded, unbounded, np.arange(size)[None], (1, count), count)
-    return Search(likelihood, lambda _: likelihood, np.array([], int), optimizer, Budget(500)).run(
-        likelihood(start)
-    )
+    return Search(likelihood, lambda _: likelihood, np.array([], int), optimizer, Budget(500)).run(likelihood(start))
 
 
 def regression(design, ys):

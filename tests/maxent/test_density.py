@@ -48,10 +48,7 @@ def test_eight_moments_are_matched_in_any_units(moments, box, unit):
     density = MaxEntDensity.from_moments(moments * unit**powers, box=np.multiply(box, unit))
     assert density.ok
     low, high, pdf = as_numpy(density)
-    found = [
-        integrate.fixed_quad(lambda x, k: pdf(x) * (x / unit) ** k, low, high, (k,), 1000)[0]
-        for k in range(9)
-    ]
+    found = [integrate.fixed_quad(lambda x, k: pdf(x) * (x / unit) ** k, low, high, (k,), 1000)[0] for k in range(9)]
     scale = np.maximum(np.abs(moments), moments[1] ** (powers / 2))
     np.testing.assert_allclose(found[1:] / scale, moments / scale, atol=1e-8, rtol=0)
     assert found[0] == pytest.approx(1, abs=1e-8)
@@ -88,16 +85,12 @@ def test_infeasible_moments_are_not_ok_and_stay_finite(moments, box):
 def test_batched_gradients_agree_with_differences_beside_a_failure():
     def output(inputs):
         density = MaxEntDensity.from_moments(inputs[:8], box=(0, inputs[8]))
-        return density.log_density(0.8) + density.entropy() + density.quantile(0.3) + density.moment(
-            9
-        ), density.ok
+        return density.log_density(0.8) + density.entropy() + density.quantile(0.3) + density.moment(9), density.ok
 
     point = np.append(raw(stats.beta(1.2, 1.5, scale=2), 8), 2)
     steps = 1e-9 * np.diag(point)
     batch = np.concatenate([[point, -point], point + steps, point - steps])
-    (values, ok), gradients = jax.device_get(
-        jax.jit(jax.vmap(jax.value_and_grad(output, has_aux=True)))(batch)
-    )
+    (values, ok), gradients = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(output, has_aux=True)))(batch))
     assert ok.tolist() == [True, False] + [True] * 18
     assert np.isfinite(gradients).all()
     differences = (values[2:11] - values[11:]) / 2e-9
@@ -141,9 +134,7 @@ def test_marginals_and_quantiles_across_an_oblique_cut_are_exact(cut):
     density, _, share = cut
     x, levels = np.array([-1, 0.5, 2, 100]), np.array([0.001, 0.5, 0.95])
     np.testing.assert_allclose(density.marginal(x), first_marginal(x, share), atol=1e-8)
-    below = [
-        integrate.quad(first_marginal, -10, q, (share,))[0] for q in np.asarray(density.quantile(levels))
-    ]
+    below = [integrate.quad(first_marginal, -10, q, (share,))[0] for q in np.asarray(density.quantile(levels))]
     np.testing.assert_allclose(below, levels, atol=1e-8)
 
 

@@ -73,9 +73,7 @@ def test_derivatives_in_every_argument_agree_with_differences_to_second_order():
             part + step * direction for part, step, direction in zip(base, steps, directions, strict=True)
         )
         solver = LBFGS(tolerance=1e-12)
-        fit = solve_dual(
-            features, log_weights, moments + offset, START, solver=solver, ridge=ridge, anchor=anchor
-        )
+        fit = solve_dual(features, log_weights, moments + offset, START, solver=solver, ridge=ridge, anchor=anchor)
         return fit.log_normaliser + fit.multipliers[1] + fit.moments[2] + fit.probabilities[20]
 
     def with_gradient(steps, offset):

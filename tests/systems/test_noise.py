@@ -102,9 +102,7 @@ def test_gaussian_moments_give_a_gaussian():
         np.testing.assert_allclose(found, stats.norm.logpdf(v[:, 0], 1, 2), atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "build", [lambda: Noise.from_moments([0.1, 1.1, 0.2, 1.6]), lambda: Noise.student_t(2, 6)]
-)
+@pytest.mark.parametrize("build", [lambda: Noise.from_moments([0.1, 1.1, 0.2, 1.6]), lambda: Noise.student_t(2, 6)])
 def test_samples_follow_the_log_density(build):
     noise = build()
     v, logs = tabulate(noise)
@@ -122,9 +120,7 @@ def test_joint_noise_matches_its_samples_and_integrates_out_a_missing_channel():
     steps = axes[:, 1] - axes[:, 0]
     masses = np.exp(np.asarray(log_densities(noise, points, np.ones(2, bool)))) * steps.prod()
     for powers in (0, 0), (1, 1), (2, 2), (0, 3):
-        assert masses @ np.prod(points**powers, 1) == pytest.approx(
-            np.prod(samples**powers, 1).mean(), rel=1e-5
-        )
+        assert masses @ np.prod(points**powers, 1) == pytest.approx(np.prod(samples**powers, 1).mean(), rel=1e-5)
     for axis in 0, 1:
         seen = np.arange(2) == axis
         marginal = np.exp(log_densities(noise, np.where(seen, points, np.nan), seen)).reshape(201, 201)
@@ -139,9 +135,7 @@ def test_traced_moments_are_differentiated_and_get_a_status():
 
     point = np.array([0.1, 1, 0.3, 4])
     batch = np.concatenate([[point, [0, 1, 0, 0.5]], point + 1e-5 * np.eye(4), point - 1e-5 * np.eye(4)])
-    (values, ok), gradients = jax.device_get(
-        jax.jit(jax.vmap(jax.value_and_grad(output, has_aux=True)))(batch)
-    )
+    (values, ok), gradients = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(output, has_aux=True)))(batch))
     assert ok.tolist() == [True, False] + [True] * 8
     assert np.isfinite(gradients).all()
     np.testing.assert_allclose(gradients[0], (values[2:6] - values[6:]) / 2e-5, rtol=1e-4)

@@ -94,9 +94,7 @@ def test_the_particle_gradient_through_a_bounce_and_a_resampling_is_consistent()
     height, velocity = np.meshgrid(1 + 0.1 * nodes, 0.2 * nodes)
 
     def exact(restitution):
-        path = [height + velocity * t - G * t**2 / 2 for t in TS[:3]] + [
-            bounced(height, velocity, restitution)[0]
-        ]
+        path = [height + velocity * t - G * t**2 / 2 for t in TS[:3]] + [bounced(height, velocity, restitution)[0]]
         likelihood = stats.norm.pdf(ys[:, None, None], path, NOISE).prod(0)
         return np.log(weights @ likelihood @ weights / (2 * np.pi))
 

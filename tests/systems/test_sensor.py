@@ -34,9 +34,7 @@ def test_a_value_out_of_the_residuals_range_is_not_ok():
 
 
 def test_channels_may_differ_in_sign_and_in_units():
-    sensor = Sensor(
-        lambda y, x: jnp.array([jnp.log(y[0]), jnp.log(-y[1] * y[0] ** 0.1)]) - x, Noise.gaussian([1, 2])
-    )
+    sensor = Sensor(lambda y, x: jnp.array([jnp.log(y[0]), jnp.log(-y[1] * y[0] ** 0.1)]) - x, Noise.gaussian([1, 2]))
     ys, ok = invert_all(sensor, [[0.1, 0.2]], [[12, -9]])
     assert ok.all()
     np.testing.assert_allclose(ys[0], [np.exp(12.1), -np.exp(-8.8 - 1.21)])

@@ -140,9 +140,7 @@ def test_spike_counts_follow_the_first_passage_law_in_float32(dt):
 def test_a_leaky_neuron_fires_at_siegerts_rate_in_float32():
     with jax.enable_x64(False):
         early, late = (jax.device_get(fire(mj.Neuron(current=1, diffusion=0.7), dt)[2]) for dt in (2.0, 4.0))
-    period = (
-        np.pi**0.5 * integrate.quad(lambda w: np.exp(w**2) * 2 * stats.norm.cdf(2**0.5 * w), -1 / 0.7, 0)[0]
-    )
+    period = np.pi**0.5 * integrate.quad(lambda w: np.exp(w**2) * 2 * stats.norm.cdf(2**0.5 * w), -1 / 0.7, 0)[0]
     assert_mean(late - early, 2 / period)
 
 
@@ -168,9 +166,7 @@ class Market(mj.AbstractSystem):
 
 def test_rates_inputs_noisy_resets_and_ito_noise_follow_their_moment_equations():
     prior = mj.Gaussian([1, 1], 1e-18 * np.eye(2), mode_probabilities=[0.75, 0.25])
-    draw = quick_jit(
-        lambda key: mj.simulate(Market(), None, prior, [1, 2], key=key, t0=0, us=[2, 0.3], runs=4000)
-    )
+    draw = quick_jit(lambda key: mj.simulate(Market(), None, prior, [1, 2], key=key, t0=0, us=[2, 0.3], runs=4000))
     run = jax.device_get(draw(KEY))
 
     def forward(t, state, u):

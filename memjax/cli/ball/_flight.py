@@ -55,9 +55,7 @@ class _Attempt(NamedTuple):
     story: Story
 
 
-def find_flight(
-    ts: np.ndarray, ys: np.ndarray, *, sign: int | None = None, find_lost: bool = False
-) -> Flight:
+def find_flight(ts: np.ndarray, ys: np.ndarray, *, sign: int | None = None, find_lost: bool = False) -> Flight:
     """Find a bouncing ball in a track, whose axis has the given `sign` if that is known.
 
     Raises:
@@ -110,9 +108,7 @@ def find_flight(
     )
 
 
-def _fill_gaps(
-    ts: np.ndarray, ys: np.ndarray, part: slice, step: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fill_gaps(ts: np.ndarray, ys: np.ndarray, part: slice, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Put empty rows into long gaps, as a step of the search holds one bounce. Their source row is -1."""
     pieces = np.clip(np.diff(ts[part]) // (1.5 * step), 1, 100).astype(int)
     places = np.concatenate([[0], np.cumsum(pieces)])
@@ -125,9 +121,7 @@ def _fill_gaps(
     )
 
 
-def _best_attempt(
-    ts: np.ndarray, ys: np.ndarray, scale: Scale, sign: int | None, find_lost: bool
-) -> _Attempt:
+def _best_attempt(ts: np.ndarray, ys: np.ndarray, scale: Scale, sign: int | None, find_lost: bool) -> _Attempt:
     """Search with each proposed gravity in turn, until one leaves no doubt."""
     proposals = accelerations(ts, ys, scale)
     if sign is not None:
@@ -198,6 +192,4 @@ def _from_release(ts: np.ndarray, ys: np.ndarray, story: Story, guess: Guess) ->
     thrown = gaps + gravity * (ts[before] - top) ** 2 / 2
     if len(before) > 1 and np.median(np.abs(gaps)) < np.median(np.abs(thrown)):
         arc = falling
-    return Story(story.first + int(arc[0]), events[arc[0] :], story.score), state(
-        arc[: max(len(arc) // 2, 10)]
-    )
+    return Story(story.first + int(arc[0]), events[arc[0] :], story.score), state(arc[: max(len(arc) // 2, 10)])

@@ -136,9 +136,7 @@ def _advance(
             late = beam[leaders]
             late["frames"] = 2 + np.arange(len(late)) % MOST_LOST
             late["score"] -= _LOSS + np.log(late["frames"] - 1)
-            parts.append(
-                _seen(*_flights(balls.take(leaders), late, sample.dt, guess), sample.y, guess, scale)
-            )
+            parts.append(_seen(*_flights(balls.take(leaders), late, sample.dt, guess), sample.y, guess, scale))
     balls, beam = join(*(part[0] for part in parts)), np.concatenate([part[1] for part in parts])
     beam["score"] += log_consistent(balls, beam["bounced"] * beam["frames"] * sample.dt)
     return balls, beam
