@@ -13,13 +13,14 @@ class Status(enum.IntFlag):
     filter handled.
     """
 
+    # Users store these codes, so a new flag goes last.
     OK = 0
     MISSING = enum.auto()
     """A channel of the sample was missing."""
     OUTLIER = enum.auto()
     """The sample was treated as an outlier."""
     AT_REST = enum.auto()
-    """Impacts came too fast to follow one by one, and the mass was held at the guard."""
+    """Impacts came too fast to follow one by one, and an energy balance stood in for them."""
     RIDGE = enum.auto()
     """No density had the propagated moments, and the closest one was taken."""
     LOWER_ORDER = enum.auto()

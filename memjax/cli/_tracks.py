@@ -69,7 +69,8 @@ def _read(path: Path, options: dict[str, Any], *, filmed: bool) -> tuple[Recordi
     except ValueError as error:
         if not filmed or options["value"] is None or "which column holds the times" not in str(error):
             raise
-    recording = read_recording(path, **options | {"rate": 1})
+    options = options | {"rate": 1}
+    recording = read_recording(path, **options)
     note = "No column is clearly the time, so each row counts as one frame; `time` or `rate` overrides this."
     return dataclasses.replace(recording, time_unit="frame", assumptions=(note, *recording.assumptions)), False
 

@@ -84,7 +84,7 @@ def apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
     if primitive.name in _SUMS and is_plain(operation, inputs := [jnp.asarray(x) for x in inputs]):
         if primitive.name == "reduce_sum":
             return [_sum(inputs[0], params["axes"])]
-        return [_sum(*_products(*inputs, params["dimension_numbers"]))]
+        return [_sum(*_products(inputs[0], inputs[1], params["dimension_numbers"]))]
     results = primitive.bind(*inputs, **params)
     return results if primitive.multiple_results else [results]
 

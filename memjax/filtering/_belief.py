@@ -124,7 +124,7 @@ def _densities(belief: Belief) -> MaxEntDensity:
 
 
 def _density(belief: Belief, mode: int, sheet: int) -> MaxEntDensity:
-    return belief._method.density(*take((belief._sheets[mode], belief._walls[mode]), sheet), belief._scale)
+    return belief._method.density(take(belief._sheets[mode], sheet), take(belief._walls[mode], sheet), belief._scale)
 
 
 def _moment(belief: Belief, powers: tuple[int, ...]) -> Array:

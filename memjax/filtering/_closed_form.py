@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -43,9 +44,7 @@ _NOISE_REACH = 5.0
 class ClosedForm(AbstractMethod):
     """Each sheet is a Gaussian cut at a guard. The cost is cubic in the number of states."""
 
-    @property
-    def order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return 2
+    order: int = eqx.field(static=True, default=2)
 
     def start(self, prior: Prior, walls: Sequence[Wall], scale: Vector) -> Sheet:
         return Sheet(second_order_start(prior, walls, scale), None, None)

@@ -177,11 +177,9 @@ def close(
     whitened, log_volume = whitening(mass, wall, second)
     grid, eye = whitened, identity(mass.mean)
     if layout.box is not None:
-        half = (layout.box[1] - layout.box[0]) / (2 * reach)
-        grid, log_volume = (
-            Frame(sum(layout.box) / 2, half[None] * eye, eye / half[None]),
-            jnp.sum(jnp.log(half)),
-        )  # pyright: ignore
+        lower, upper = layout.box
+        half = (upper - lower) / (2 * reach)
+        grid, log_volume = Frame((lower + upper) / 2, half[None] * eye, eye / half[None]), jnp.sum(jnp.log(half))
     plain = second_order_multipliers(mass, wall, order)[0]
     zero = jnp.zeros_like(mass.mean)
     standard = gaussian_moments(zero, eye, order)

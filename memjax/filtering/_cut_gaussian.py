@@ -1,5 +1,6 @@
 """The max-entropy density of order 2 on a half-space: a Gaussian, its parent, cut at a wall."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,10 +23,9 @@ def clearance(mass: Mass, wall: Wall) -> Scalar:
 
 def nearest(mass: Mass, walls: Sequence[Wall]) -> Wall | None:
     """Find the wall with the least clearance."""
-    best = walls[0] if walls else None
-    for wall in walls[1:]:
-        best = select(clearance(mass, wall) < clearance(mass, best), wall, best)  # pyright: ignore
-    return best
+    if not walls:
+        return None
+    return functools.reduce(lambda best, wall: select(clearance(mass, wall) < clearance(mass, best), wall, best), walls)
 
 
 def truncate(mean: Vector, cov: Matrix, wall: Wall | None) -> Mass:

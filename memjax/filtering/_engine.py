@@ -106,16 +106,13 @@ class Engine(eqx.Module):
             shares = (s._replace(mass=s.mass._replace(weight=s.mass.weight / total)) for s in after.sheets)
             after, log_likelihood = State(tuple(shares), state.doubt), jnp.log(total)
         if inputs.y is not None and self.sensor is not None:
-            sensor = self.sensor
+            sensor, y = self.sensor, inputs.y
             if inputs.noise is not None:
                 sensor = eqx.tree_at(lambda s: s.noise, sensor, inputs.noise)
             dynamics = dataclasses.replace(dynamics, start=inputs.start + inputs.span, span=0 * inputs.span)
             # Running the update again in the reverse pass is cheaper than storing its intermediate values.
-            weigh = jax.checkpoint(
-                simplified(lambda s: update(self.method, dynamics, s.sheets, sensor, inputs.y, s.doubt)),
-                prevent_cse=False,
-            )  # pyright: ignore
-            seen = weigh(after)
+            weigh = simplified(lambda s: update(self.method, dynamics, s.sheets, sensor, y, s.doubt))
+            seen = jax.checkpoint(weigh, prevent_cse=False)(after)
             after, notes = State(seen.sheets, seen.outlier), summed([notes, seen.notes])
             log_likelihood, innovation = log_likelihood + seen.log_likelihood, seen.innovation
         return after, Record(

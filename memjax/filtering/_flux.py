@@ -177,5 +177,5 @@ class Passage:
         kept = of_points(probabilities * jnp.exp(-hazard), points_at(self.end), self.own.order)
         rates = rates.at[0].add(late / widths[0])
         logs = jnp.log(jnp.maximum(probabilities[None] * rates, TINY)) - outer(times, hazard)
-        packets = jax.vmap(lambda s, *at: self._reset(jump, s, *at, 0 * self.own.cov))(times, logs, paths)
+        packets = jax.vmap(functools.partial(self._reset, jump, noise=0 * self.own.cov))(times, logs, paths)
         return kept._replace(weight=jnp.minimum(kept.weight, 1)), self._fly(jump, times, jnp.log(widths), *packets)

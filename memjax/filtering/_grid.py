@@ -1,6 +1,7 @@
 """The general engine: any system and any order, with every integral taken on a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -28,6 +29,7 @@ from memjax.maxent._basis import exponents
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import AbstractDualSolver
 from memjax.systems._guards import AbstractGuard, Plane, Rate
+from memjax.systems._hybrid import Jump
 from memjax.systems._prior import Gaussian, Prior
 
 # The share of a plain Gaussian in the prior of an update above order 2, whose own tails say nothing.
@@ -99,16 +101,17 @@ class Grid(AbstractMethod):
         untouched = whole, Inflow(whole, 0 * whole.weight, 0 * whole.weight)
         outcomes, index = [], 0
         for jump, approach in zip(dynamics.jumps, approaches, strict=True):
-            if isinstance(jump.trigger, Rate) or approach is None:
-                outcomes.append(passage.spontaneous(jump, jump.trigger, sheet.overdue))  # pyright: ignore
+            if isinstance(jump.trigger, Rate):
+                outcomes.append(passage.spontaneous(jump, jump.trigger, cast(Scalar, sheet.overdue)))
                 continue
+            approach = cast(Approach, approach)
             approach = approach.corrected(dynamics, jump.trigger, Path.of(dynamics, 0.0, 1.0, sheet.mass.mean))
             # In a fixed box a sheet may have several peaks, of which its mean and covariance say little.
             near = jnp.asarray(True) if self.box is not None else approach.window()[0] < 1.001
             times = approach.nodes(everywhere=self.box is not None)
 
-            def cross(jump: object = jump, index: int = index, times: tuple = times) -> tuple[Mass, Inflow]:
-                return passage.survivors(index), passage.inflow(jump, index, *times)  # pyright: ignore
+            def cross(jump: Jump = jump, index: int = index, times: tuple = times) -> tuple[Mass, Inflow]:
+                return passage.survivors(index), passage.inflow(jump, index, *times)
 
             # A batch skips the flux only if all its members can, and each keeps the result it would have alone.
             crossed = jax.lax.cond(eqxi.unvmap_any(near), cross, lambda: untouched)
@@ -190,9 +193,9 @@ def _log_prior(closure: Closure, x: Float[Array, "node state"]) -> Float[Array, 
     return log_density - closure.log_volume
 
 
-def _weigh_near(layout: Layout, guess: Mass, walls: Sequence[Wall], log_density: object) -> Mass:
+def _weigh_near(layout: Layout, guess: Mass, walls: Sequence[Wall], log_density: Callable[[Array], Array]) -> Mass:
     """Take the moments of a density on a grid that is laid over a guess at it. The weight is a log."""
     frame, log_volume = whitening(guess, nearest(guess, walls))
     nodes, log_weights = polytope_rule(walls_in(frame, walls), layout.reach, layout.nodes)
-    mass = of_logs(log_weights + log_volume + log_density(frame.points(nodes)), nodes, layout.order)  # pyright: ignore
+    mass = of_logs(log_weights + log_volume + log_density(frame.points(nodes)), nodes, layout.order)
     return move(mass, frame.points(mass.mean[None])[0], frame.matrix)

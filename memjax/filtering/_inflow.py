@@ -52,18 +52,18 @@ def fly(source: Dynamics, jump: Jump, packets: Mass, times: Times, impact: Vecto
         integrate: The method's integrator.
     """
     dynamics, guard = source.after(jump), jump.trigger
-    ages = durations = 1 - times
-    rebounds = isinstance(guard, AbstractGuard) and not guard.diffusive and dynamics.index == source.index
-    if rebounds:
-        durations = jnp.minimum(ages, _HOP * jax.vmap(functools.partial(_hop, dynamics, guard))(times, packets.mean))
-        flights = _held_flights(dynamics, jump, guard, packets, times, durations, impact, integrate)
-    else:
-        flights = integrate(dynamics, packets, times, ages)
-    landed = pool(jax.vmap(lambda packet, flight: move(packet, *flight))(packets, flights))
+    ages = 1 - times
+
+    def merged(flights: Flight) -> Mass:
+        return pool(jax.vmap(lambda packet, flight: move(packet, *flight))(packets, flights))
+
+    age = dot(packets.weight, ages)
+    if not isinstance(guard, AbstractGuard) or guard.diffusive or dynamics.index != source.index:
+        return Inflow(merged(integrate(dynamics, packets, times, ages)), age, 0 * age)
+    durations = jnp.minimum(ages, _HOP * jax.vmap(functools.partial(_hop, dynamics, guard))(times, packets.mean))
+    landed = merged(_held_flights(dynamics, jump, guard, packets, times, durations, impact, integrate))
     held = dot(packets.weight, ages - durations)
-    if rebounds and len(impact) > 1:
-        landed = come_to_rest(dynamics, jump, guard, landed, impact, held)
-    return Inflow(landed, dot(packets.weight, ages), held)
+    return Inflow(come_to_rest(dynamics, jump, guard, landed, impact, held) if len(impact) > 1 else landed, age, held)
 
 
 def _hop(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, x: Vector) -> Scalar:

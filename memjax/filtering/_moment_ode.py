@@ -24,7 +24,7 @@ from memjax.maxent._basis import monomials
 _SOLVER = diffrax.Tsit5(scan_kind="bounded")
 
 
-def _solve(field: Callable[[Scalar, Any], Any], start: Any, dtype: Any) -> tuple[Any, Callable[[Scalar], Any]]:
+def _solve(field: Callable[[Any, Any], Any], start: Any, dtype: Any) -> tuple[Any, Callable[[Scalar], Any]]:
     """Take one step over the unit interval. Return its end and its interpolant."""
     term = diffrax.ODETerm(lambda s, y, _: field(s, y))
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class Cut(NamedTuple):
 def _tail_polynomial() -> list[float]:
     """Fit `(x + bend) T(x)` in `(x - bend) / (x + bend)`, with `T = 2 / (x + 3 / (x + 4 / ...))`, to 1e-11."""
 
-    def target(q: np.ndarray) -> np.ndarray:
+    def target(q: np.ndarray) -> Any:
         x = _BEND * (1 + q) / (1 - q)
         fraction = np.zeros_like(x)
         for k in range(200, 1, -1):

@@ -1,7 +1,8 @@
 """When a sheet can reach a guard, and how long a substep may be. Both methods use the same rules.
 
 Every limit is continuous in the parameters, and so is the likelihood. The limits that decide where a sheet is
-closed anew are differentiated; those that only keep an integration error small are not. Times are fractions of what is left until the next measurement.
+closed anew are differentiated; those that only keep an integration error small are not. Times are fractions
+of what is left until the next measurement.
 """
 
 import functools
@@ -75,8 +76,8 @@ class Approach(NamedTuple):
             dot(tilt, dot(mass.cov, tilt)),
             dot(tilt, dot(noise, tilt)) / 3,
         )
-        motion = (f(guard, 0.0, mass.mean) for f in (dynamics.distance, dynamics.speed, dynamics.acceleration))
-        return cls(*motion, variance)
+        at = guard, 0.0, mass.mean
+        return cls(dynamics.distance(*at), dynamics.speed(*at), dynamics.acceleration(*at), variance)
 
     def shortened(self, fraction: Scalar) -> "Approach":
         """Make the first `fraction` of the interval the unit of time."""
@@ -195,7 +196,7 @@ def _smooth_limit(dynamics: Dynamics, mass: Mass, approaches: Sequence[Approach 
                 true, model = dynamics.distance(guard, s * step, path.at(s)), approach.mean_at(s * step)
                 room = root(approach.variance[0]) + jnp.abs(true) + 0.1 * jnp.abs(true - approach.distance)
                 errors.append(jnp.abs(true - model) / (0.2 * room + TINY))
-        step = step / root(root(functools.reduce(jnp.maximum, errors, 1.0)))
+        step = step / root(root(functools.reduce(jnp.maximum, errors, jnp.ones_like(step))))
     return step
 
 

@@ -40,7 +40,7 @@ def noted(
 
 def summed(notes: Sequence[Notes]) -> Notes:
     """Gather several notes."""
-    return Notes(functools.reduce(operator.or_, (n.status for n in notes)), sum(n.adjustment for n in notes))  # pyright: ignore
+    return functools.reduce(lambda a, b: Notes(a.status | b.status, a.adjustment + b.adjustment), notes)
 
 
 def settle(

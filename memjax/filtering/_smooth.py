@@ -95,8 +95,8 @@ def smooth(engine: Engine, state: State, inputs: Inputs, status: Array) -> Smoot
     (slopes, counts), (states, records) = jax.grad(log_likelihood, has_aux=True)(zeros)
     filtered = engine.publish_all(states, records, inputs, status)
 
-    def combine(state: State, walls: list[list[Wall]], slopes: list[Mass]) -> tuple[Mass, Array, Array]:
-        modes = [jax.vmap(_tilt)(s.mass, *rest) for s, *rest in zip(state.sheets, walls, slopes, strict=True)]
+    def combine(state: State, walls: tuple[list[Wall], ...], slopes: list[Mass]) -> tuple[Mass, Array, Array]:
+        modes = list(map(jax.vmap(_tilt), (sheet.mass for sheet in state.sheets), walls, slopes))
         pieces, reflected = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *modes)
         total = pool(pieces)
         shares = pieces.weight / total.weight

@@ -128,11 +128,8 @@ def _check_widths(rows: list[Row], kinds: list[str], headers: list[list[str]], s
     for row, letters in zip(rows, kinds, strict=True):
         if len(letters) == expected:
             continue
-        if len(letters) > expected:
-            slipped = has_value(letters[filled:])
-        else:
-            # Programs leave out empty cells at the end of a row, but spaces cannot show which is empty.
-            slipped = separator == " " and has_value(letters)
+        # Programs leave out empty cells at the end of a row, but spaces cannot show which is empty.
+        slipped = has_value(letters[filled:]) if len(letters) > expected else separator == " " and has_value(letters)
         if slipped:
             raise ValueError(
                 f"line {row.line}: there are {len(letters)} cells where the table has {expected}. "
