@@ -45,9 +45,8 @@ def simulate(scenario: Scenario, ts: np.ndarray, count: int) -> np.ndarray:
         return state, jnp.stack(state, 1)
 
     first = draw_start(ball, scenario.prior, Stream(seeds[0], (count,), ts.dtype))
-    return np.swapaxes(
-        np.asarray(jax.lax.scan(step, first, (np.diff(ts, prepend=scenario.t0), seeds[1:]))[1]), 0, 1
-    )
+    _, states = jax.lax.scan(step, first, (np.diff(ts, prepend=scenario.t0), seeds[1:]))
+    return np.asarray(states).swapaxes(0, 1)
 
 
 def measure(paths: np.ndarray) -> Runs:

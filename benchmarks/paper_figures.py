@@ -40,9 +40,7 @@ def rollout_errors(result: mj.Result, paths: np.ndarray, order: int) -> dict[tup
     for a, b in np.ndindex(order + 1, order + 1):
         if 1 <= a + b <= order:
             gap, size = np.abs(result.moment((a, b)) - sampled[:, a, b]), np.abs(sampled[:, a, b])
-            errors[a, b] = Error(
-                *(np.linalg.norm(gap**p) / np.linalg.norm(size**p) for p in (1 / (a + b), 1))
-            )
+            errors[a, b] = Error(*(np.linalg.norm(gap**p) / np.linalg.norm(size**p) for p in (1 / (a + b), 1)))
     return errors
 
 
@@ -57,9 +55,7 @@ def heat_maps(errors: Mapping[tuple[int, int], Error]) -> Figure:
         axis.imshow(values, cmap="Blues", vmin=0, origin="lower")
         for a, b in errors:
             dark = values[a, b] > 0.6 * np.nanmax(values)
-            axis.text(
-                b, a, f"{values[a, b]:.3f}", ha="center", va="center", color="white" if dark else "black"
-            )
+            axis.text(b, a, f"{values[a, b]:.3f}", ha="center", va="center", color="white" if dark else "black")
         axis.set(title=title, xlabel=r"power of velocity, $\alpha_2$", ylabel=r"power of height, $\alpha_1$")
     return figure
 
@@ -92,16 +88,12 @@ def posterior(result: mj.Result, states: np.ndarray, estimate: np.ndarray, box: 
     return mj.plot.densities(result.belief, at=at, truth=states, estimate=estimate, box=view, names=_NAMES)
 
 
-def trajectories(
-    ts: np.ndarray, result: mj.Result, states: np.ndarray, estimate: np.ndarray, ys: np.ndarray
-) -> Figure:
+def trajectories(ts: np.ndarray, result: mj.Result, states: np.ndarray, estimate: np.ndarray, ys: np.ndarray) -> Figure:
     """Draw the true path, the samples, and the filter's MAP, mean and band."""
     figure = mj.plot.states(ts, result, truth=states, samples=ys, names=_NAMES)
     for axis, values in zip(figure.axes, estimate.T, strict=True):
         axis.plot(ts, values, color="tab:red", lw=1, label="MAP")
     figure.axes[-1].set_xlabel("time (s)")
     figure.legends.clear()
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
-    )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure

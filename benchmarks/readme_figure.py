@@ -32,9 +32,7 @@ def _series(axes: list[Any], ts: np.ndarray, result: mj.Result, states: np.ndarr
     for axis, name, mean, std, truth in zip(axes, _NAMES, result.mean.T, result.std.T, states.T, strict=True):
         axis.plot(ts, truth, color=_INK, lw=1.1, label="true path", zorder=3)
         axis.plot(ts, mean, color=_BLUE, lw=1.6, label="filter's mean")
-        axis.fill_between(
-            ts, mean - 2 * std, mean + 2 * std, color=_BLUE, alpha=0.2, lw=0, label="± 2 deviations"
-        )
+        axis.fill_between(ts, mean - 2 * std, mean + 2 * std, color=_BLUE, alpha=0.2, lw=0, label="± 2 deviations")
         axis.set(ylabel=name, xlim=(0, 1.01 * ts[-1]))
     axes[0].plot(ts, ys, "o", color=_ORANGE, ms=5.5, mec="white", mew=0.6, label="samples", zorder=4)
     axes[0].tick_params(labelbottom=False)
