@@ -89,8 +89,9 @@ def _lowering(layout: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
     return uncollected()(rule)
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Drop the results that nothing uses, with the work and the arguments that only they need."""
+    equation = rest[-1]  # JAX 0.12 passes one more argument before it.
     if not any(used):
         return [False] * len(equation.invars), None
     program = equation.params["program"]

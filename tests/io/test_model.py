@@ -94,7 +94,8 @@ def test_another_residual_must_be_given_again(path, residual):
     mj.save_model(path, mj.MomentFilter(mj.BouncingBall(), mj.Sensor(residual, mj.Noise.gaussian(1))), PRIOR)
     with pytest.raises(ValueError, match="`residual`"):
         mj.load_model(path)
-    assert mj.load_model(path, residual=residual).filter.sensor.residual is residual
+    x = jnp.array([1.3, 0.0])
+    assert mj.load_model(path, residual=residual).filter.sensor.residual(2.0, x) == residual(2.0, x)
 
 
 def test_a_users_system_must_be_given_again(path):
