@@ -25,6 +25,8 @@ _HIGHER_ORDER_NODES = (64, 32, 20, 14)
 _BOX_NODES = (256, 64, 32, 16)
 # Moments are matched to this many deviations, in float64. The grid's own error is of that size.
 _TOLERANCE = 1e-6
+# Two narrow peaks in one sheet take hundreds of damped steps. A solve that is cut short makes the likelihood jitter.
+_SOLVER_STEPS = 3000
 
 
 def check_options(
@@ -91,5 +93,5 @@ def choose_method(
             'The closed form has no such limit: it needs order 2, no box, `method="auto"`, and only `Plane` '
             "guards that noise does not cross."
         )
-    default = LBFGS(max_steps=300, tolerance=_TOLERANCE if jnp.result_type(float) == np.float64 else None)
+    default = LBFGS(max_steps=_SOLVER_STEPS, tolerance=_TOLERANCE if jnp.result_type(float) == np.float64 else None)
     return Grid(order, nodes, default if solver is None else solver, box)

@@ -19,6 +19,7 @@ _CONVERGED = 0.02
 # At a kink the gradient does not vanish. There the promise may be this large, if no step realises it.
 _AT_KINK = 0.5
 _CHECKS = 4
+_FAR = 30.0  # a parameter that has grown or shrunk by this factor, and is barely determined, may be on a ridge
 # The chance of an outlier while annealing. It sets aside what is more than about 3.5 deviations out.
 _TOLERANT = 0.05
 
@@ -64,11 +65,16 @@ class Search(NamedTuple):
         return self._leave_ridge(start, self._check(point)) if point.ok else None
 
     def _leave_ridge(self, start: Point, found: Found) -> Found:
-        """Try the undetermined parameters again from their starts, now that the others are known.
+        """Try the loose parameters again from their starts, now that the others are known.
 
         While the others were wrong, they may have run far out along a ridge that only looks level there.
         """
-        vector = np.where(found.uncertainty.undetermined, start.vector, found.point.vector)
+        local, sizes = found.uncertainty, np.abs([start.vector, found.point.vector])
+        astray = (sizes.max(0) > _FAR * sizes.min(0)) & (np.sqrt(np.diag(local.covariance)) > sizes[1] / 2)
+        astray &= ~local.at_bound
+        # A ridge takes at least two parameters.
+        loose = local.undetermined | astray & (astray.sum() > 1)
+        vector = np.where(loose, start.vector, found.point.vector)
         if np.allclose(vector, found.point.vector, atol=0) or not (point := self.likelihood(vector)).ok:
             return found
         point = self._improve(lift(self.likelihood, point, _on_bound(self.likelihood, vector)))
