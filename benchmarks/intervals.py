@@ -36,7 +36,6 @@ def _fit(scenario: Scenario, ys: np.ndarray, start: np.ndarray) -> tuple[mj.Fit,
             t0=scenario.t0,
             free=FREE,
             progress=False,
-            quick_compile=False,
         )
     return fit, time.process_time() - began
 

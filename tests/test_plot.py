@@ -62,9 +62,7 @@ def test_several_modes_get_a_panel_and_names_stay_text():
 
 @pytest.mark.parametrize("sampled", [False, True])
 def test_densities_draws_the_density(result, paths, sampled):
-    figure = mj.plot.densities(
-        result.belief, at=[0.21, 0.5], truth=paths[0], paths=paths if sampled else None
-    )
+    figure = mj.plot.densities(result.belief, at=[0.21, 0.5], truth=paths[0], paths=paths if sampled else None)
     for axis, k in zip(figure.axes, (1, 4), strict=True):
         corners = np.asarray(axis.collections[0].get_coordinates())
         expected = stats.multivariate_normal(*flown(TS[k])).pdf((corners[1:, 1:] + corners[:-1, :-1]) / 2)

@@ -17,6 +17,7 @@ from memjax.cli._fit import fit_command
 from memjax.cli._simulate import simulate_command
 from memjax.cli._systems import source_of
 from memjax.cli._text import tell
+from memjax.compiling._store import keeping_programs
 
 _COMMANDS = {"fit": fit_command, "filter": filter_command, "simulate": simulate_command, "demo": demo}
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
@@ -28,12 +29,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    source = source_of(getattr(args, "system", None))
     try:
         # A user's system may print, and standard output is for the result alone.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            configure(cache=not args.no_cache)
-            text = _COMMANDS[args.command](args)
+            folder = configure(cache=not args.no_cache)
+            with keeping_programs(None if source else folder):
+                text = _COMMANDS[args.command](args)
         encoding = sys.stdout.encoding or "utf-8"
         sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
         sys.stdout.flush()
@@ -45,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except Exception as error:
-        message = _explain(error, source_of(getattr(args, "system", None)))
+        message = _explain(error, source)
         if message is None or args.traceback:
             raise
         tell(f"memjax: error: {message}")

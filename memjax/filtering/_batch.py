@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from memjax._arrays import is_traced
 from memjax._status import Status
+from memjax.compiling._store import kept
 from memjax.filtering._engine import Inputs
 from memjax.filtering._filter import MomentFilter, Series, _run
 from memjax.filtering._grid import Grid
@@ -270,8 +271,6 @@ class Plan(NamedTuple):
 
     devices: tuple[Any, ...]
     chunk_size: int
-    quick_compile: bool = False
-    """Whether to skip the optimisation of machine code, which takes most of a CPU's compile time."""
 
 
 def plan(
@@ -314,13 +313,17 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batch: Any, pla
     count, width = len(jax.tree.leaves(batch)[0]), len(plan.devices) * plan.chunk_size
     arrays, rest = eqx.partition(shared, eqx.is_array)
     constants, structure = jax.tree.flatten(rest)
-    compiled = _quick_chunk if plan.quick_compile else _optimised_chunk
-    program = functools.partial(compiled, function, tuple(constants), structure, plan)
+    program = functools.partial(_chunk, function, tuple(constants), structure, plan)
     mesh = Mesh(np.array(plan.devices), (_AXIS,))
     local = all(device.process_index == jax.process_index() for device in plan.devices)
 
+    alone = plan.devices == (jax.local_devices()[0],)
+    if alone:
+        description = (function.__module__, function.__qualname__, constants, structure)
+        program = kept(program, description, (arrays, _take(batch, np.zeros(width, int))))
+
     def place(tree: Any, *axes: str) -> Any:
-        if plan.devices == (jax.local_devices()[0],):
+        if alone:
             return tree
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
         return jax.tree.map(
@@ -341,6 +344,7 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, batch: Any, pla
     return parts[0][0].unflatten([np.concatenate(column)[:count] for column in columns])
 
 
+@functools.partial(jax.jit, static_argnums=range(4))
 def _chunk(function: Callable, constants: tuple, structure: Any, plan: Plan, arrays: Any, rows: Any) -> Any:
     def on_device(arrays: Any, rows: Any) -> Any:
         one = functools.partial(function, eqx.combine(arrays, structure.unflatten(constants)))
@@ -359,7 +363,3 @@ def _chunk(function: Callable, constants: tuple, structure: Any, plan: Plan, arr
         out_specs=PartitionSpec(_AXIS),
         check_vma=False,
     )(arrays, rows)
-
-
-_optimised_chunk = jax.jit(_chunk, static_argnums=range(4))
-_quick_chunk = jax.jit(_chunk, static_argnums=range(4), compiler_options={"xla_backend_optimization_level": 0})

@@ -29,8 +29,6 @@ _GRADIENT_COST = 16
 # Up to this many recordings a CPU takes them one by one, with a program that serves any number of them.
 # With more, the speed of `vmap` counts for more: at 64 it takes half the time.
 _LOOPED = 32
-# At this many rows, a typical fit loses in slower code what it gains by compiling quickly.
-_QUICK_ROWS = 3000
 _LISTED = 8
 
 
@@ -50,7 +48,6 @@ def fit(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
-    quick_compile: bool | None = None,
 ) -> Fit:
     """Learn parameters of the system, the sensor and the prior by maximum likelihood.
 
@@ -75,8 +72,6 @@ def fit(
         progress: Whether to show progress on standard error; by default, if that is a terminal.
         devices: The devices that share the recordings; by default `jax.devices()`.
         chunk_size: How many recordings a device takes at a time.
-        quick_compile: Whether to compile several times faster, to code that runs several times slower. By
-            default a CPU does so for up to 3,000 samples. Pass `False` to fit many data sets.
 
     Raises:
         ValueError: For bad input, and if the filter fails at the start however wide the noise is made.
@@ -91,11 +86,8 @@ def fit(
     if not np.isfinite(data.series.inputs.y).any():  # pyright: ignore[reportArgumentType, reportCallIssue]
         raise ValueError("Every sample in `ys` is missing; there is nothing to learn from.")
     where = plan(flt, data, devices, chunk_size, _GRADIENT_COST)
-    on_cpu = where.devices[0].platform == "cpu"
-    if chunk_size is None and on_cpu and len(data.lengths) <= _LOOPED:
+    if chunk_size is None and where.devices[0].platform == "cpu" and len(data.lengths) <= _LOOPED:
         where = where._replace(chunk_size=1)
-    small = on_cpu and data.series.inputs.span.size <= _QUICK_ROWS
-    where = where._replace(quick_compile=small if quick_compile is None else bool(quick_compile))
 
     scales = [block.places.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]
     if scales and noise is not None:

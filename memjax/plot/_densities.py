@@ -41,9 +41,7 @@ def densities(
         raise TypeError(f"`belief` is a {type(belief).__name__}; pass the `belief` of a result.")
     means = np.asarray(belief.mean)
     if means.ndim != 2 or means.shape[1] > 2:
-        raise ValueError(
-            f"`belief.mean` has shape {means.shape}; pass a belief over time, in one or two states."
-        )
+        raise ValueError(f"`belief.mean` has shape {means.shape}; pass a belief over time, in one or two states.")
     count, size = means.shape
     times, names = np.asarray(belief.time), labels(names, size)
     stds = np.sqrt(np.diagonal(np.asarray(belief.cov), axis1=1, axis2=2))
@@ -65,9 +63,7 @@ def densities(
             values = _evaluate(belief[k], edges)
         else:
             edges = [edge[:: 2 if size == 2 else 5] for edge in edges]
-            values = (
-                np.histogramdd(paths[:, k], edges)[0] / len(paths) / np.prod([e[1] - e[0] for e in edges])
-            )
+            values = np.histogramdd(paths[:, k], edges)[0] / len(paths) / np.prod([e[1] - e[0] for e in edges])
         _draw(axis, edges, values, {name: mark[k] for name, mark in marks.items()})
         axis.set_title(f"t = {times[k]:.4g}")
     figure.supxlabel(names[0], fontsize="medium")

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import memjax as mj
-from memjax.filtering._batch import _quick_chunk
+from memjax.filtering._batch import _chunk
 from tests.learning.relaxing import TS, draw, kalman, make_filter, make_prior
 
 FREE = ["rate", "level", "diffusion", "std"]
@@ -83,9 +83,9 @@ def test_any_optax_optimiser_can_be_passed(reference, optimizer):
 
 def test_other_values_data_lengths_and_free_names_compile_nothing():
     mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free="rate")
-    programs = _quick_chunk._cache_size()
+    programs = _chunk._cache_size()
     mj.fit(make_filter(2), make_prior(2.5), TS[:23], YS[0, :23], free=["rate", "prior.mean"])
-    assert _quick_chunk._cache_size() == programs > 0
+    assert _chunk._cache_size() == programs > 0
 
 
 def test_recordings_of_different_lengths_each_have_their_own_start():
