@@ -10,6 +10,8 @@ import pytest
 import memjax as mj
 from tests.cli.tracks import Film
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 PIXELS = {"unit": -600.0, "floor": 1040.0}
 # Each film, and whether its file has a column of times.
 FILMS = {

@@ -14,6 +14,7 @@ import memjax as mj
 from benchmarks.peers.generic import particle_filter, particle_smoother
 
 METHODS = ["auto", "grid"]
+GRID_IS_SLOW = ["auto", pytest.param("grid", marks=pytest.mark.slow)]
 
 
 def run(ys, system=None, std=0.1, start=None, ts=TS, **options):
@@ -45,6 +46,7 @@ def test_it_follows_a_particle_filter_through_impacts(optimised):
         assert result.log_likelihood == approx(particles.log_likelihood, abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_higher_order_is_closer_to_the_particle_filter(optimised):
     errors = {}
     for order in (2, 4):
@@ -83,7 +85,7 @@ def differentiated(method):
     return jax.jit(jax.value_and_grad(functools.partial(log_likelihood, method=method)))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 def test_the_gradient_agrees_with_differences(method):
     function = differentiated(method)
     for seed in range(3):
@@ -93,7 +95,7 @@ def test_the_gradient_agrees_with_differences(method):
         np.testing.assert_allclose(function(THETA, ys)[1], differences, rtol=5e-3, atol=0.02)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 @pytest.mark.parametrize("theta", [(0, 0.1, 0.5), (1, 0, 0), (0.3, 0, 0), (0.3, 0.1, 0.5)])
 def test_the_gradient_is_finite_at_the_edges(theta, method):
     ys = np.array(track(ball(restitution=theta[0], drag=theta[1], diffusion=theta[2])).ys)
@@ -101,12 +103,14 @@ def test_the_gradient_is_finite_at_the_edges(theta, method):
     assert np.isfinite(differentiated(method)(THETA.at[:3].set(jnp.array(theta, float)), ys)[1]).all()
 
 
+@pytest.mark.slow
 def test_forward_mode_agrees_with_reverse_mode():
     ys, direction = track().ys, jnp.arange(1.0, 7.0)
     forward = jax.jit(lambda: jax.jvp(lambda theta: log_likelihood(theta, ys), (THETA,), (direction,))[1])()
     assert forward == approx(differentiated("auto")(THETA, ys)[1] @ direction, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_of_gradients_equals_a_loop_and_one_bad_run_spoils_no_other():
     ys = np.stack([track(seed=seed).ys for seed in range(3)])
     ys[0, [0, 7, 8]] = ys[1, 15:] = np.nan
@@ -115,6 +119,7 @@ def test_a_batch_of_gradients_equals_a_loop_and_one_bad_run_spoils_no_other():
     np.testing.assert_allclose(batched[:2], [differentiated("auto")(thetas[k], ys[k])[1] for k in range(2)], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_online_steps_equal_a_run():
     flt, ys = mj.MomentFilter(ball(), sensor()), track().ys
     belief, total = flt.init(prior()).belief, 0.0
@@ -139,7 +144,7 @@ def test_innovations_are_standard():
     assert abs(values.mean()) < 0.15 and abs(values.std() - 1) < 0.1
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 def test_the_belief_is_a_density_with_the_results_moments(method):
     result = run(track().ys, method=method)
     k = np.argmax(result.belief.weights.min((1, 2)))
@@ -161,6 +166,7 @@ def test_far_from_the_guard_the_smoother_is_kalmans():
     assert smoothed.ok and smoothed.jumps.max() < 1e-9 and len(smoothed.jump_times()) == 0
 
 
+@pytest.mark.slow
 def test_the_smoother_follows_a_particle_smoother(optimised):
     for seed in range(2):
         data = track(seed=seed)
@@ -215,6 +221,7 @@ def test_a_batch_and_its_gradient_lower_for_cuda_with_no_host_callback(method):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
+@pytest.mark.slow
 def test_the_papers_configuration_propagates_like_monte_carlo(optimised):
     ts, start = TS[:15], prior()
     flt = mj.MomentFilter(ball(), order=4, sheets=1, box=([0, -7], [3, 7]), solver=mj.Newton())
@@ -228,3 +235,11 @@ def test_the_papers_configuration_propagates_like_monte_carlo(optimised):
     assert flagged(tight.propagate(start, ts, t0=0.0), mj.Status.BOX_EDGE).any()
     wide = eqx.tree_at(lambda f: f.box[1], flt, jnp.array([300.0, 700.0]))
     assert flagged(wide.propagate(start, ts, t0=0.0), mj.Status.UNRESOLVED).any()
+
+
+@pytest.mark.slow
+def test_in_a_box_the_likelihood_is_smooth_and_the_peak_stays_near_the_mean(optimised):
+    ys, options = track().ys, {"order": 4, "sheets": 1, "box": ([0, -8], [3, 8])}
+    low, result, high = (run(ys, ball(restitution=0.8 + h), **options) for h in (-1e-4, 0, 1e-4))
+    assert result.ok and result.log_likelihood == approx((low.log_likelihood + high.log_likelihood) / 2, abs=1e-4)
+    assert (np.abs(result.belief.map() - result.mean) < 3 * result.std).all()

@@ -75,6 +75,7 @@ def test_constant_rates_make_a_markov_chain():
     np.testing.assert_allclose(result.mean[:, 0], 0.8 * ts - 0.28 * (1 - np.exp(-2.5 * ts)), atol=0.015)
 
 
+@pytest.mark.slow
 def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
     def modes():
         halve = mj.Jump(mj.Rate(lambda t, x, u: x[0] ** 2), lambda t, x, u, w: jnp.tanh(x) / 2 + 0.1 * w, noise_size=1)
@@ -97,6 +98,7 @@ def test_geometric_brownian_motion_with_time_and_inputs(options):
         np.testing.assert_allclose(result.moment((3,)), third, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_noise_between_two_guards_leaves_by_each_as_the_gamblers_ruin_says():
     def modes():
         ends = [
@@ -110,6 +112,7 @@ def test_noise_between_two_guards_leaves_by_each_as_the_gamblers_ruin_says():
     np.testing.assert_allclose(result.mode_probabilities[0], [0, 0.7, 0.3], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "grid"])
 def test_a_moving_floor_and_a_ceiling_that_leads_to_another_mode(method):
     def modes():
@@ -126,6 +129,7 @@ def test_a_moving_floor_and_a_ceiling_that_leads_to_another_mode(method):
     assert result.mode_probabilities[-1, 1] > 0.1
 
 
+@pytest.mark.slow
 def test_a_curved_guard():
     def modes():
         circle = mj.Surface(lambda t, x, u: 1 - x @ x)
@@ -134,12 +138,14 @@ def test_a_curved_guard():
     assert_follows_monte_carlo(Written(modes), prior((0.0, 0.2), (0.1, 0.1)), np.linspace(0.2, 2.4, 10))
 
 
+@pytest.mark.slow
 def test_a_ball_that_rests_in_a_plane_rolls_on():
     system = mj.PlanarBall(restitution=0.4, drag=0.3, diffusion=0.2)
     start = prior((0, 0.5, 2, 0), (0.1, 0.05, 0.1, 0.1))
     assert_follows_monte_carlo(system, start, np.linspace(0.3, 3, 10))
 
 
+@pytest.mark.slow
 def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
     case = SCENARIOS["plane"]()
     ys = case.simulate(1).ys[0]
@@ -150,6 +156,7 @@ def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
     assert grid.ok and distance(fast, grid) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "guard", "reset"),
     [

@@ -177,7 +177,7 @@ def test_integers_lists_columns_and_epoch_times_are_read_alike():
         np.testing.assert_allclose(result.mean, plain.mean, rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["auto", "grid"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("grid", marks=pytest.mark.slow)])
 def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
     for changes, std, metre in [
         ({}, 0.1, 1),
@@ -202,7 +202,7 @@ def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
         assert single.mean.dtype == np.float32 and single.ok and distance(single, double) < 0.05
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_ten_thousand_steps_do_not_drift(x64, optimised):
     system, ts = ball(restitution=0.9, impact_noise=1.5), 0.02 * np.arange(1, 10_001)
     data = jax.tree.map(np.asarray, mj.simulate(system, sensor(0.02), prior(), ts, key=jax.random.key(0), t0=0.0))
