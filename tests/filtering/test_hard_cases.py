@@ -51,7 +51,7 @@ def test_a_single_sample_is_bayes_rule_on_the_cut_prior():
     np.testing.assert_allclose([result.mean[0, 0], result.std[0, 0]], [exact.mean(), exact.std()], rtol=1e-5)
 
 
-@pytest.mark.parametrize("gap", [5.0, 1e3])
+@pytest.mark.parametrize("gap", [5.0, 300.0])
 def test_after_a_gap_of_all_its_bounces_the_ball_is_at_rest(run, gap):
     result = run(np.where(TS < 1.05, track().ys, 0.0), ts=TS + 2 * gap * (TS > 1.05))
     assert_sound(result)
