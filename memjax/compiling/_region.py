@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -105,6 +105,12 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
+def _expand(*arguments: Any, program: ClosedJaxpr) -> Any:
+    """Write out the composite operations, such as `einsum`, that JAX 0.12 keeps whole while it traces."""
+    return _region_p.bind(*arguments, program=cast(Any, partial_eval).lower_jaxpr2(program))
+
+
+cast(Any, _region_p).to_lojax = _expand
 partial_eval.dce_rules[_region_p] = _prune
 _region_p.def_impl(lambda *arguments, program: _run(program, *arguments))
 _region_p.def_abstract_eval(lambda *_, program: program.out_avals)

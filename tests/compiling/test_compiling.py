@@ -92,3 +92,18 @@ def test_a_kept_program_is_traced_again_only_if_it_differs_or_is_damaged(tmp_pat
     for file in tmp_path.iterdir():
         file.write_bytes(file.read_bytes()[:-9])
     assert in_a_new_process(np.ones(2)) == 8
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_region_takes_a_loop_of_composite_and_library_operations(derivative):
+    def body(state):
+        x = jnp.einsum(
+            "ij,j", jnp.outer(state[1], state[1]), jnp.interp(state[1], jnp.arange(3.0), jnp.array([0, 1.0, 0]))
+        )
+        return state[0] + 1, jnp.linalg.solve(jnp.diag(1 + x), jnp.sort(jnp.cumsum(x)))
+
+    def ours(x):
+        return region(lambda: while_loop(lambda state: state[0] < 2, body, (jnp.asarray(0), x))[1].sum())
+
+    x, plain = jnp.array([0.7, 1.1]), derivative(lambda x: body(body((0, x)))[1].sum())
+    np.testing.assert_allclose(jax.jit(derivative(ours))(x), jax.jit(plain)(x))

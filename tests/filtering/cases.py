@@ -11,6 +11,7 @@ from scipy import linalg
 import memjax as mj
 
 TS = 0.1 * np.arange(1, 31)
+GRID_IS_SLOW = ["auto", pytest.param("grid", marks=pytest.mark.slow)]
 
 
 def height(y, x):

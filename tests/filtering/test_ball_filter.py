@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import TS, approx, ball, distance, falling, flagged, prior, sensor, track
+from cases import GRID_IS_SLOW, TS, approx, ball, distance, falling, flagged, prior, sensor, track
 
 import memjax as mj
 from benchmarks.peers.generic import particle_filter, particle_smoother
 
 METHODS = ["auto", "grid"]
-GRID_IS_SLOW = ["auto", pytest.param("grid", marks=pytest.mark.slow)]
 
 
 def run(ys, system=None, std=0.1, start=None, ts=TS, **options):

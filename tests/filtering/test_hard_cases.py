@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import TS, Written, approx, ball, distance, flagged, prior, sensor, track
+from cases import GRID_IS_SLOW, TS, Written, approx, ball, distance, flagged, prior, sensor, track
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -177,7 +177,7 @@ def test_integers_lists_columns_and_epoch_times_are_read_alike():
         np.testing.assert_allclose(result.mean, plain.mean, rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("grid", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
     for changes, std, metre in [
         ({}, 0.1, 1),

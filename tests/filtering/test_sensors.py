@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Written, approx, kalman, prior
+from cases import GRID_IS_SLOW, Written, approx, kalman, prior
 from scipy import stats
 
 import memjax as mj
@@ -56,7 +56,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("method", ["auto", "grid"])
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 @pytest.mark.parametrize("name", CASES)
 def test_an_update_is_bayes_rule(name, method):
     make, samples, tolerance = CASES[name]
@@ -70,7 +70,7 @@ def test_an_update_is_bayes_rule(name, method):
         assert result.log_likelihood == approx(log_evidence, abs=tolerance)
 
 
-@pytest.mark.parametrize("method", ["auto", "grid"])
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 def test_correlated_channels_that_go_missing_and_change_are_kalmans_filter(method):
     rng, ts, correlation = np.random.default_rng(1), 0.3 * np.arange(1, 13), np.array([[1, 0.6], [0.6, 1]])
     stds, ys = (
