@@ -4,7 +4,6 @@ import argparse
 import functools
 import os
 import platform
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -105,7 +104,7 @@ class Score(NamedTuple):
     """The warm time for one measurement: the mean over the runs, in the fastest of a few passes."""
     compile_seconds: float
     kilobytes: float
-    """The peak memory of the compiled program: its arguments, results and work space."""
+    """The peak memory of the compiled program, for all runs: its arguments, results and work space."""
     failed: int
 
 
@@ -117,26 +116,17 @@ def memory(compiled: Any) -> int:
 
 def score(function: Filter, case: Problem) -> tuple[Score, Estimate]:
     """Run a filter on each run in turn. The model is an argument, so no filter gains from knowing its values."""
-    keys = list(jax.random.split(jax.random.key(2), len(case.ys)))
-    model, samples = jax.device_put((case.scenario[:4], list(case.ys)))
-    timing = metrics.timed(
-        lambda model, ys, key: function(*model, ys, key=key, t0=case.scenario.t0),
-        model,
-        samples[0],
-        keys[0],
-        seconds=0,
-        repeats=1,
-    )
-    passes, estimates = [], []
-    while not passes or (sum(passes) < 1 and len(passes) < 20):
-        began = time.perf_counter()
-        estimates = [jax.block_until_ready(timing.compiled(model, *run)) for run in zip(samples, keys, strict=True)]
-        passes.append(time.perf_counter() - began)
-    estimate = _stacked(estimates)
+
+    def runs(model: Any, ys: Any, keys: Any) -> Estimate:
+        # One call for all runs keeps Python's overhead out of the time.
+        return jax.lax.map(lambda run: function(*model, run[0], key=run[1], t0=case.scenario.t0), (ys, keys))
+
+    timing = metrics.timed(runs, case.scenario[:4], case.ys, jax.random.split(jax.random.key(2), len(case.ys)))
+    estimate = jax.tree.map(np.asarray, timing.result)
     return Score(
         metrics.distance(estimate, case.reference),
         metrics.log_likelihood_error(estimate, case.reference),
-        1e6 * min(passes) / estimate.mean[..., 0].size,
+        1e6 * timing.warm_seconds / estimate.mean[..., 0].size,
         timing.compile_seconds,
         memory(timing.compiled) / 1e3,
         int(np.sum(~estimate.ok)),

@@ -42,23 +42,22 @@ class Timing(NamedTuple):
     compile_seconds: float
     """Tracing and compiling. It is a cold time only if JAX's persistent cache is off."""
     warm_seconds: float
-    """The median of the later calls."""
+    """The fastest call."""
     result: Any
     compiled: Any
     """The compiled function, to call on other data or to ask for its `memory_analysis()`."""
 
 
-def timed(function: Callable[..., Any], *arguments: Any, seconds: float = 0.5, repeats: int = 3) -> Timing:
-    """Compile `function` for array `arguments`, then call it at least `repeats` times and for `seconds`."""
+def timed(function: Callable[..., Any], *arguments: Any, seconds: float = 1.5) -> Timing:
+    """Compile `function` for array `arguments`, then call it again and again for `seconds`."""
     arguments = jax.block_until_ready(jax.device_put(arguments))
     start = time.perf_counter()
     # A new function object keeps JAX from reusing an earlier compilation.
     compiled = jax.jit(lambda *values: function(*values)).lower(*arguments).compile()
     compile_seconds = time.perf_counter() - start
-    result = jax.block_until_ready(compiled(*arguments))
-    calls, deadline = [], time.perf_counter() + seconds
-    while len(calls) < repeats or time.perf_counter() < deadline:
+    calls, result = [], None
+    while not calls or sum(calls) < seconds:
         start = time.perf_counter()
-        jax.block_until_ready(compiled(*arguments))
+        result = jax.block_until_ready(compiled(*arguments))
         calls.append(time.perf_counter() - start)
-    return Timing(compile_seconds, float(np.median(calls)), result, compiled)
+    return Timing(compile_seconds, min(calls), result, compiled)

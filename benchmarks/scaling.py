@@ -52,7 +52,7 @@ def _costs() -> None:
         ("grid, value and gradient", jax.value_and_grad(grid), ys[0]),
     ]:
         count = samples.shape[-1]
-        timing = metrics.timed(function, theta, ts[:count], samples, key, repeats=1)
+        timing = metrics.timed(function, theta, ts[:count], samples, key)
         microseconds = 1e6 * timing.warm_seconds / samples.size
         row(
             label,
@@ -72,7 +72,7 @@ def _gradients(runs: int) -> None:
         arguments = [jax.device_put((_THETA, case.scenario.ts, *run)) for run in zip(case.ys, keys, strict=False)]
         # Forward mode is the faster for the particle filter, with three parameters.
         derivative = jax.jacfwd if isinstance(function, functools.partial) else jax.grad
-        timing = metrics.timed(derivative(_log_likelihood(function)), *arguments[0], seconds=0.2, repeats=1)
+        timing = metrics.timed(derivative(_log_likelihood(function)), *arguments[0], seconds=0.2)
         return np.array([timing.compiled(*run) for run in arguments]), 1e6 * timing.warm_seconds / case.ys.shape[1]
 
     exact = gradients(functools.partial(differentiable_filter, particles=256_000), keys[runs:])[0]

@@ -20,7 +20,7 @@ def _measure(name: str, case: Problem) -> tuple[dict[str, Score], dict[str, dict
     """Score the filters that have one setting, and sweep the particle filters."""
     single = {"memjax": ours(), "memjax, grid": ours(method="grid")}
     single |= {"salted Kalman": salted_filter, "unscented Kalman": unscented_filter}
-    if name in BALLS[:2]:
+    if name == BALLS[0]:
         single["memjax, order 4"] = ours(order=4)
     sweeps: dict[str, tuple[Filter, int]] = {"tuned particles": (tuned_filter, 2)}
     if importlib.util.find_spec("cuthbert"):
