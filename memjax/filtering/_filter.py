@@ -110,7 +110,10 @@ class MomentFilter(eqx.Module):
     ) -> Smoothed:
         """Estimate the state at each time from all samples, at order 2. The arguments are those of `run`."""
         if self.order != 2 or self.box is not None:
-            raise ValueError(f"Smoothing needs `order=2` and no `box`; this filter has order {self.order}.")
+            cause = "a box" if self.order == 2 else f"order {self.order}"
+            raise ValueError(f"Smoothing needs `order=2` and no `box`; this filter has {cause}.")
+        if ys is None:
+            raise TypeError("`ys` is None; pass the samples to smooth.")
         return _smooth(self, prior, self._series(prior, ts, ys, t0, us, noise))
 
     def forecast(self, belief: Belief, horizons: Any, *, us: Any = None) -> Result:

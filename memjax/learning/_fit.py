@@ -215,7 +215,10 @@ def _doubts(converged: bool, budget: Budget, undetermined: np.ndarray, at_bound:
             "Fix what you know, or add data."
         )
     if at_bound.size:
-        sentences.append(f"The fit ended at a bound of {_listed(at_bound)}, where a standard error is only a guide.")
+        sentences.append(
+            f"The fit ended at a bound of {_listed(at_bound)}, where a standard error can be far too small. "
+            "Compare the log-likelihood with it fixed at other values."
+        )
     return sentences
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from memjax.systems._guards import AbstractGuard, Plane, Rate, Surface
+from memjax.systems._guards import Plane, Rate, Surface
 from memjax.systems._hybrid import AbstractSystem, Jump, Mode
 
 MAX_MODES = 16
@@ -81,8 +81,6 @@ def _check_trigger(where: str, trigger: Any, point: dict[str, Any]) -> None:
             raise ValueError(f"The offset of {where} has shape {trigger.offset.shape}; pass one number.")
     elif isinstance(trigger, Surface):
         _check_function(what, trigger.function, point, ())
-    elif isinstance(trigger, AbstractGuard):
-        _check_function(what, trigger.level, point, ())
     elif isinstance(trigger, Rate):
         _check_function(f"The rate of {where}", trigger.function, point, ())
     else:
@@ -117,10 +115,10 @@ def _check_function(
         wanted = f"shape {shape}, one number for each of the prior's states" if shape else "one number"
         matrix = ", or a matrix with a row for each" if columns else ""
         raise ValueError(f"{what} returns shape {result.shape}; it must return {wanted}{matrix}.")
-    _check_indices(what, function, arguments)
+    check_indices(what, function, arguments)
 
 
-def _check_indices(what: str, function: Callable[..., Any], arguments: dict[str, Any]) -> None:
+def check_indices(what: str, function: Callable[..., Any], arguments: dict[str, Any]) -> None:
     """Call `function` on NumPy arrays, which refuse an index out of range where JAX would clamp it."""
     values = jax.tree.map(
         lambda leaf: np.ones(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf,
@@ -133,7 +131,7 @@ def _check_indices(what: str, function: Callable[..., Any], arguments: dict[str,
     except IndexError as error:
         raise ValueError(
             f"{what} reads past the end of an argument ({error}). It was given {_describe(arguments)}; "
-            "check the prior's size, `noise_size` and `us`."
+            "indices count from 0."
         ) from None
 
 
@@ -145,6 +143,8 @@ def _describe(arguments: dict[str, Any]) -> str:
 def _check_signature(what: str, function: Callable[..., Any], names: list[str]) -> None:
     wanted = f"a function of ({', '.join(names)})"
     if not callable(function):
+        if isinstance(function, list | tuple) and any(isinstance(item, Jump) for item in function):
+            raise TypeError(f"{what} is a list of jumps; it must be {wanted}. Pass the jumps as `jumps=`.")
         raise TypeError(f"{what} is {function!r}; it must be {wanted}.")
     try:
         signature = inspect.signature(function)

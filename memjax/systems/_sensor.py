@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from memjax._arrays import as_float
+from memjax.systems._checks import check_indices
 from memjax.systems._noise import Noise
 from memjax.systems._parameters import check_bounds, parameter
 
@@ -84,6 +85,7 @@ class Sensor(eqx.Module):
                 f"The sensor's `residual` returns shape {shape}, but the noise has {size} channel(s); "
                 "return one value for each."
             )
+        check_indices("The sensor's `residual`", self._call, {"y": y, "x": x})
 
     def evaluate(self, y: Float[Array, "*size"], x: Float[Array, " state"]) -> Float[Array, " size"]:
         """Compute the residual."""

@@ -238,6 +238,11 @@ def many_states(size):
         (lambda f: f.predict(f.run(prior(), TS, TS, t0=0.0).belief, 0.1), ValueError, "pick one"),
         (lambda f: f.predict(f.run(prior(), TS, TS, t0=0.0).belief[0], -1), ValueError, "`dt`"),
         (lambda f: mj.MomentFilter(ball()).run(prior(), TS, TS), ValueError, "no sensor"),
+        (
+            lambda f: mj.MomentFilter(ball(), mj.Sensor(lambda y, x: y - x[2], f.sensor.noise)).run(prior(), TS, TS),
+            ValueError,
+            "reads past the end",
+        ),
         (lambda f: mj.MomentFilter(mj.BouncingBall), TypeError, "instance"),
         (lambda f: mj.MomentFilter(ball(), order=8), ValueError, "2, 4 or 6"),
         (lambda f: mj.MomentFilter(ball(), sheets=0), ValueError, "`sheets`"),
