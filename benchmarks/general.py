@@ -1,4 +1,4 @@
-"""The default filter on each built-in system and on larger ones, beside a particle filter of 1,000 particles."""
+"""The default filter on each built-in system and on a ball in space, beside a particle filter of 1,000 particles."""
 
 import functools
 
@@ -9,7 +9,7 @@ from benchmarks.peers.tuned import tuned_filter
 
 def main() -> None:
     """Run the benchmark."""
-    options = start(__doc__, ("rough", "thermostat", "neuron", "pendulum", "plane", "space", "dumbbell"), runs=10)
+    options = start(__doc__, ("rough", "thermostat", "neuron", "pendulum", "plane", "space"), runs=10)
     errors = ("distance", "log-likelihood error", "us a measurement")
     row(
         "scenario",
