@@ -56,6 +56,7 @@ def test_frames_serve_as_time_and_the_table_names_the_units(memjax, write):
     assert "The axis points down; --axis" in run.err and "--from overrides" in run.err and "`" not in run.err
 
 
+@pytest.mark.slow
 def test_files_fit_jointly_with_their_own_starts_and_floors(memjax, write):
     films = [Film(**PIXELS), Film(unit=-600.0, floor=900.0, height=0.8, duration=2.0, seed=1)]
     names = [write(f"{k}.csv", "t,y", *film.shoot()) for k, film in enumerate(films)]
@@ -65,6 +66,7 @@ def test_files_fit_jointly_with_their_own_starts_and_floors(memjax, write):
     assert_near(parameters, "start[2].height", 900 - 600 * 0.8)
 
 
+@pytest.mark.slow
 def test_the_outputs_hold_the_track_and_a_model_that_filter_reads_back(memjax, write):
     film = Film(**PIXELS, held=0.3, noise=0.004)
     write("a.csv", r"t (s),=cmd|x ($\bad{$)", *film.shoot())
@@ -93,6 +95,7 @@ def test_a_fit_that_is_cut_short_says_so(memjax, write):
     assert "--max-steps" in run.err
 
 
+@pytest.mark.slow
 def test_the_demo_learns_its_ball_back(memjax):
     run = memjax("demo", "--json")
     for name, truth in run.json["truth"].items():

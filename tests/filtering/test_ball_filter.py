@@ -130,6 +130,7 @@ def test_online_steps_equal_a_run():
     np.testing.assert_allclose([*step.mean, total, belief.time], [*whole.mean[-1], whole.log_likelihood, 3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_forecast_equals_missing_samples():
     ys = np.where(np.arange(30) < 20, track().ys, np.nan)
     whole = run(ys)
@@ -143,7 +144,8 @@ def test_innovations_are_standard():
     assert abs(values.mean()) < 0.15 and abs(values.std() - 1) < 0.1
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_the_belief_is_a_density_with_the_results_moments(method):
     result = run(track().ys, method=method)
     k = np.argmax(result.belief.weights.min((1, 2)))
@@ -157,6 +159,7 @@ def test_the_belief_is_a_density_with_the_results_moments(method):
     assert belief.log_density(belief.map()) > np.max(belief.log_density(points)) - 1e-6
 
 
+@pytest.mark.slow
 def test_far_from_the_guard_the_smoother_is_kalmans():
     start, ts, ys, (*_, mean, cov) = falling()
     smoothed = mj.MomentFilter(ball(), sensor()).smooth(start, ts, ys, t0=0.0)
@@ -179,6 +182,7 @@ def test_the_smoother_follows_a_particle_smoother(optimised):
         assert smoothed.jumps.sum() == approx(data.jumps.sum(), abs=0.6)
 
 
+@pytest.mark.slow
 def test_jump_times_are_those_of_the_closed_form():
     system, start = ball(drag=0.0, diffusion=0.0), prior(std=(1e-9, 1e-9))
     ys = track(system, 0.002, start).ys
@@ -212,7 +216,7 @@ def test_new_values_and_plain_transforms_do_not_retrace():
     assert len(traces) - before < 5
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 def test_a_batch_and_its_gradient_lower_for_cuda_with_no_host_callback(method):
     function = jax.vmap(jax.value_and_grad(functools.partial(log_likelihood, method=method)), (None, 0))
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(THETA, jnp.zeros((4, 30))).mlir_module()

@@ -119,6 +119,7 @@ def test_three_devices_match_one(tmp_path):
     assert_workers_match_one_device(tmp_path, 3, ())
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -57,6 +57,7 @@ def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
     np.testing.assert_allclose(result.mode_probabilities[:, 1], exact, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_neuron_fires_at_siegerts_rate():
     result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(prior([0.3], [0.1]), np.arange(1, 21), t0=0.0)
     wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / 0.4, -0.5 / 0.4)[0]
@@ -84,6 +85,7 @@ def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
     assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10), sheets=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"order": 4}], ids=["closed_form", "order_4"])
 def test_geometric_brownian_motion_with_time_and_inputs(options):
     system = Written(lambda: [mj.Mode(lambda t, x, u: (u + jnp.cos(6 * t)) * x, lambda t, x, u: 0.2 * x)])
@@ -195,6 +197,7 @@ def test_built_in_systems_follow_a_particle_filter_and_their_gradients_agree_wit
     assert result.ok and distance(result, exact) < 0.2
 
 
+@pytest.mark.slow
 def test_a_sliver_that_grazes_a_guard_keeps_a_positive_covariance():
     def phase(stiffness, jump):
         def drift(t, x, u):

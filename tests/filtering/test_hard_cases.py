@@ -16,7 +16,7 @@ Status = mj.Status
 seeded = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 
 
-@pytest.fixture(params=["auto", "grid"])
+@pytest.fixture(params=GRID_IS_SLOW)
 def run(request):
     def run(ys, system=None, std=0.1, start=None, ts=TS, t0=0.0):
         flt = mj.MomentFilter(system or ball(), sensor(std), method=request.param)
@@ -45,6 +45,7 @@ def test_with_all_samples_missing_it_follows_monte_carlo(run):
     assert (np.abs(result.mean - states.mean(0)) < 0.35 * states.std(0)).all()
 
 
+@pytest.mark.slow
 def test_a_single_sample_is_bayes_rule_on_the_cut_prior():
     result = mj.MomentFilter(ball(), sensor()).run(prior((0.1, 0)), [7], [0])
     exact = stats.truncnorm(-0.02 / np.sqrt(0.008), np.inf, 0.02, np.sqrt(0.008))
@@ -116,7 +117,7 @@ def test_a_prior_on_the_guard_or_grazing_it_tracks(run, mean):
 
 @seeded
 @given(length=st.integers(-6, 6), time=st.integers(-6, 6), seed=st.integers(0, 5))
-@pytest.mark.parametrize("method", ["auto", "grid"])
+@pytest.mark.parametrize("method", GRID_IS_SLOW)
 def test_units_do_not_matter(method, length, time, seed):
     ys, metre, second = track(seed=seed).ys, 10.0**length, 10.0**time
     plain = mj.MomentFilter(ball(), sensor(), method=method).run(prior(), TS, ys, t0=0.0)
@@ -202,7 +203,8 @@ def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
         assert single.mean.dtype == np.float32 and single.ok and distance(single, double) < 0.05
 
 
-@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
 def test_ten_thousand_steps_do_not_drift(x64, optimised):
     system, ts = ball(restitution=0.9, impact_noise=1.5), 0.02 * np.arange(1, 10_001)
     data = jax.tree.map(np.asarray, mj.simulate(system, sensor(0.02), prior(), ts, key=jax.random.key(0), t0=0.0))

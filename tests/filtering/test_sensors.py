@@ -57,7 +57,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("method", GRID_IS_SLOW)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["two peaks", *(pytest.param(name, marks=pytest.mark.slow) for name in [*CASES][1:])])
 def test_an_update_is_bayes_rule(name, method):
     make, samples, tolerance = CASES[name]
     sensor, start = make(), mj.Gaussian([0.3, 0.0], [[0.09, 0.06], [0.06, 0.25]])
@@ -87,6 +87,7 @@ def test_correlated_channels_that_go_missing_and_change_are_kalmans_filter(metho
     assert result.log_likelihood == approx(log_likelihood, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_prior_from_moments_keeps_them_at_its_order():
     moments = [0.1, 1.0, 0.2, 1.6]
     still = Written(lambda: [mj.Mode(lambda t, x, u: 0 * x)])

@@ -177,6 +177,7 @@ def test_progress_is_shown_only_on_request(capsys):
     assert "evaluations" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_controls_and_changing_noise_in_float32():
     us, stds = np.sin(3 * TS), np.linspace(0.1, 0.2, len(TS))
     ys = YS + 0.3 * np.sin(3 * TS - 1.2)

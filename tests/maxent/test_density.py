@@ -148,6 +148,7 @@ def test_samples_follow_the_density(cut):
     np.testing.assert_allclose(np.cov(samples.T), density.cov, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "order"), [(3, 6), (4, 4)])
 def test_samples_far_from_zero_are_matched_at_the_highest_order(size, order):
     unit = np.random.default_rng(0).beta(2, 3, (5000, size))
