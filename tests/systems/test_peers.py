@@ -33,6 +33,8 @@ def estimate(peer, restitution, diffusion, floor, ys):
     return peer(ball, SENSOR, mj.Gaussian([1, 0], COV), TS, ys, key=jax.random.key(0), t0=0.0, **size)
 
 
+pytestmark = pytest.mark.slow
+
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 run = quick_jit(estimate, static_argnums=0)
 
