@@ -6,7 +6,7 @@ hundreds, so the loop's tangent map is a linear primitive here, with its transpo
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox.internal as eqxi
@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from memjax.compiling._simplify import run, trace
+from memjax.compiling._simplify import put, run, trace
 
 State = TypeVar("State")
 Leaves = list[Any]
@@ -56,11 +56,6 @@ def _iterate(going: Callable, step: Callable, constants: Leaves, start: Leaves) 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(going: Callable, step: Callable, constants: Leaves, start: Leaves) -> Leaves:
     return _iterate(going, step, constants, start)[0]
-
-
-def put(leaves: Leaves, places: Sequence[int], values: Sequence[Any]) -> Leaves:
-    replaced = dict(zip(places, values, strict=True))
-    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def _is_real(leaf: Any) -> bool:

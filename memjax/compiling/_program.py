@@ -82,7 +82,7 @@ class Program:
                 outputs = [self._constant(np.int32(place), equation.outvars[0].aval)]
             elif primitive.name == "cond" and inputs[0] in self.constants:
                 outputs = self._inline(params["branches"][int(self.constants[inputs[0]])], inputs[1:])
-            elif primitive.name in _CALLS:
+            elif primitive.name in _CALLS and 0 not in params.get("axes", ()):
                 outputs = self._inline(params[_CALLS[primitive.name]], inputs)
             elif primitive.name == "loop_tangent":
                 traced = jax.make_jaxpr(functools.partial(primitive.impl, **params))

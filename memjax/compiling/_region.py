@@ -13,11 +13,12 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from memjax._arrays import is_traced
 from memjax.compiling._cpu import laid_out
-from memjax.compiling._loop import put
-from memjax.compiling._simplify import run, uncollected
+from memjax.compiling._groups import Axes, in_groups, mapped
+from memjax.compiling._simplify import put, run, uncollected
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# `program` is for one member of a batch, and `axes` says which arguments have a leading axis of members.
 _region_p = Primitive("memjax_region")
 _region_p.multiple_results = True
 
@@ -30,8 +31,9 @@ def region(function: Callable[[], Any]) -> Any:
         return function()
     traced = [i for i, const in enumerate(closed.consts) if is_traced(const)]
     inputs = [closed.consts[i] for i in traced]
-    program = jax.make_jaxpr(lambda *xs: _run(ClosedJaxpr(closed.jaxpr, put(list(closed.consts), traced, xs))))(*inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _region_p.bind(*inputs, program=program))
+    program = jax.make_jaxpr(lambda *xs: _run(ClosedJaxpr(closed.jaxpr, put(closed.consts, traced, xs))))(*inputs)
+    axes = (None,) * len(inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _region_p.bind(*inputs, program=program, axes=axes))
 
 
 def compiled(function: Function) -> Function:
@@ -49,44 +51,77 @@ def _run(program: ClosedJaxpr, *arguments: Any) -> list[Any]:
 
 
 def _restricted(program: ClosedJaxpr, arguments: Sequence[Any], varied: Sequence[int]) -> Callable[..., list[Any]]:
-    return lambda *some: _run(program, *put(list(arguments), varied, some))
+    return lambda *some: _run(program, *put(arguments, varied, some))
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: ClosedJaxpr) -> Any:
+def _whole(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> list[Any]:
+    return mapped(functools.partial(_run, program), axes)(*arguments)
+
+
+def _on_cpu(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> Sequence[Any]:
+    if 0 not in axes:
+        return laid_out(program)(*arguments)
+    whole = functools.partial(_whole, program=program, axes=axes)
+    return in_groups(lambda *group: laid_out(jax.make_jaxpr(whole)(*group))(*group), axes, arguments)
+
+
+def _shapes(*avals: Any, program: ClosedJaxpr, axes: Axes) -> Sequence[Any]:
+    if 0 not in axes:
+        return program.out_avals
+    blank = mapped(lambda *_: [ad.zeros_like_aval(aval) for aval in program.out_avals], axes)
+    return jax.make_jaxpr(blank)(*avals).out_avals
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: ClosedJaxpr, axes: Axes) -> Any:
     varied = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero and t.dtype != jax.dtypes.float0]
-    outputs, linear = region(
-        lambda: jax.linearize(_restricted(program, primals, varied), *(primals[i] for i in varied))
-    )
-    real = [i for i, x in enumerate(outputs) if jnp.issubdtype(x.dtype, jnp.floating)]
+    real = [i for i, x in enumerate(program.out_avals) if jnp.issubdtype(x.dtype, jnp.floating)]
 
-    def push() -> list[Any]:
-        moved = linear(*(tangents[i] for i in varied))
-        return [moved[i] for i in real]
+    def member(*values: Any) -> Any:
+        point, directions = values[: len(axes)], values[len(axes) :]
+        outputs, linear = region(
+            lambda: jax.linearize(_restricted(program, point, varied), *(point[i] for i in varied))
+        )
+        return outputs, region(lambda: _at(linear(*directions), real))
 
-    return outputs, put([ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs], real, region(push))
+    outputs, moved = mapped(member, (*axes, *_at(axes, varied)))(*primals, *_at(tangents, varied))
+    return outputs, put([ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs], real, moved)
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, program: ClosedJaxpr) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *arguments: Any, program: ClosedJaxpr, axes: Axes) -> list[Any]:
     varied = [i for i, x in enumerate(arguments) if ad.is_undefined_primal(x)]
     given = [i for i, c in enumerate(cotangents) if type(c) is not ad.Zero]
-    function = _restricted(program, arguments, varied)
+    nothing = [None] * len(arguments)
 
-    def wanted(*some: Any) -> list[Any]:
-        outputs = function(*some)
-        return [outputs[i] for i in given]
+    def member(pulls: list[Any], *known: Any) -> Any:
+        function = _restricted(program, known, varied)
+        transposed = jax.linear_transpose(lambda *some: _at(function(*some), given), *_at(program.in_avals, varied))
+        return region(lambda: transposed(pulls))
 
-    transposed = jax.linear_transpose(wanted, *(arguments[i].aval for i in varied))
-    return put([None] * len(arguments), varied, region(lambda: transposed([cotangents[i] for i in given])))
+    if not given:
+        return nothing
+    known = put(arguments, varied, _at(nothing, varied))
+    pulled = mapped(member, (0 if 0 in axes else None, *axes))(_at(cotangents, given), *known)
+    shared = [0 in axes and axes[i] is None for i in varied]
+    return put(nothing, varied, [x.sum(0) if total else x for x, total in zip(pulled, shared, strict=True)])
 
 
-def _batch(arguments: Sequence[Any], axes: Sequence[Any], *, program: ClosedJaxpr) -> Any:
-    outputs = region(lambda: jax.vmap(lambda *xs: _run(program, *xs), tuple(axes))(*arguments))
+def _at(values: Sequence[Any], places: Sequence[int]) -> list[Any]:
+    return [values[i] for i in places]
+
+
+def _batch(arguments: Sequence[Any], places: Sequence[Any], *, program: ClosedJaxpr, axes: Axes) -> Any:
+    pairs = list(zip(arguments, places, strict=True))
+    arguments = [x if place is None else jnp.moveaxis(x, place, 0) for x, place in pairs]
+    outer = tuple(None if place is None else 0 for place in places)
+
+    def trace_member(*member: Any) -> None:
+        nonlocal program
+        program = jax.make_jaxpr(functools.partial(_whole, program=program, axes=axes))(*member)
+
+    if 0 in axes:
+        jax.eval_shape(jax.vmap(trace_member, outer), *arguments)
+    outputs = _region_p.bind(*arguments, program=program, axes=outer)
     return outputs, [0] * len(outputs)
-
-
-def _lowering(layout: Callable[[ClosedJaxpr], Callable[..., Any]]) -> Any:
-    rule = mlir.lower_fun(lambda *arguments, program: layout(program)(*arguments), multiple_results=True)
-    return uncollected()(rule)
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -94,28 +129,28 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     equation = rest[-1]  # JAX 0.12 passes one more argument before it.
     if not any(used):
         return [False] * len(equation.invars), None
-    program = equation.params["program"]
-    jaxpr, needed = partial_eval.dce_jaxpr(program.jaxpr, used)
-    invars, outvars = (
-        list(itertools.compress(equation.invars, needed)),
-        list(itertools.compress(equation.outvars, used)),
-    )
+    program, axes = equation.params["program"], equation.params["axes"]
+    # One batched argument stays, to tell the size of the batch.
+    keep = [0 in axes and i == axes.index(0) for i in range(len(axes))]
+    jaxpr, needed = partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=keep)
     return needed, equation.replace(
-        invars=invars, outvars=outvars, params={"program": ClosedJaxpr(jaxpr, program.consts)}
+        invars=list(itertools.compress(equation.invars, needed)),
+        outvars=list(itertools.compress(equation.outvars, used)),
+        params={"program": ClosedJaxpr(jaxpr, program.consts), "axes": tuple(itertools.compress(axes, needed))},
     )
 
 
-def _expand(*arguments: Any, program: ClosedJaxpr) -> Any:
+def _expand(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> Any:
     """Write out the composite operations, such as `einsum`, that JAX 0.12 keeps whole while it traces."""
-    return _region_p.bind(*arguments, program=cast(Any, partial_eval).lower_jaxpr2(program))
+    return _region_p.bind(*arguments, program=cast(Any, partial_eval).lower_jaxpr2(program), axes=axes)
 
 
 cast(Any, _region_p).to_lojax = _expand
 partial_eval.dce_rules[_region_p] = _prune
-_region_p.def_impl(lambda *arguments, program: _run(program, *arguments))
-_region_p.def_abstract_eval(lambda *_, program: program.out_avals)
-mlir.register_lowering(_region_p, _lowering(lambda program: lambda *xs: _run(program, *xs)))
-mlir.register_lowering(_region_p, _lowering(laid_out), platform="cpu")
+_region_p.def_impl(_whole)
+_region_p.def_abstract_eval(_shapes)
+mlir.register_lowering(_region_p, uncollected()(mlir.lower_fun(_whole, multiple_results=True)))
+mlir.register_lowering(_region_p, uncollected()(mlir.lower_fun(_on_cpu, multiple_results=True)), platform="cpu")
 ad.primitive_jvps[_region_p] = _jvp
 ad.primitive_transposes[_region_p] = _transpose
 batching.primitive_batchers[_region_p] = _batch

@@ -32,6 +32,12 @@ def constant_key(value: Any, aval: Any) -> Hashable:
     return aval, np.asarray(value).tobytes() if by_value else id(value)
 
 
+def put(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    """Give `leaves` with `values` at `places`."""
+    replaced = dict(zip(places, values, strict=True))
+    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+
 def run(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """Evaluate a traced program."""
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)

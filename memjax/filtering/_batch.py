@@ -26,8 +26,6 @@ from memjax.systems._times import intervals
 _AXIS = "recordings"
 # The working memory that a chunk may take on one device.
 _CHUNK_BYTES = 2**30
-# Recordings under one `vmap` wait for the slowest. On a CPU, more than this many gain nothing.
-_CPU_CHUNK = 128
 
 
 class Recordings(NamedTuple):
@@ -291,7 +289,6 @@ def plan(
     if chunk_size is not None:
         return Plan(tuple(devices), min(int(chunk_size), share))
     most = max(1, _CHUNK_BYTES // (cost * _bytes_each(flt, data)))
-    most = min(most, _CPU_CHUNK) if devices[0].platform == "cpu" else most
     # Equal chunks leave the least padding in the last one.
     return Plan(tuple(devices), -(-share // -(-share // most)))
 

@@ -36,6 +36,27 @@ def test_loop_has_the_derivatives_of_a_scan(derivative, wrap, optimised):
     np.testing.assert_allclose([ours(*pair) for pair in zip(rates, counts, strict=True)], exact, rtol=1e-10)
 
 
+BATCHED = {
+    "vmap": lambda f: jax.vmap(f, (None, 0, 0)),
+    "gradients": lambda f: jax.vmap(jax.grad(f, (0, 1)), (None, 0, 0)),
+    "gradient of the sum": lambda f: jax.grad(lambda *xs: jax.vmap(f, (None, 0, 0))(*xs).sum(), (0, 1)),
+    "jacobian": lambda f: jax.jacfwd(jax.vmap(f, (None, 0, 0))),
+    "hessian": lambda f: jax.hessian(lambda *xs: jax.vmap(f, (None, 0, 0))(*xs).sum()),
+    "nested": lambda f: jax.vmap(jax.vmap(f, (0, None, None)), (None, 0, 0), 1),
+    "unused batch": lambda f: jax.vmap(lambda shift, rate, count: f(shift, 0.5, 3), (None, 0, 0)),
+}
+
+
+@pytest.mark.parametrize("transform", BATCHED.values(), ids=BATCHED)
+def test_a_batch_that_runs_in_uneven_groups_equals_a_plain_vmap(transform, optimised):
+    def ours(shift, rate, count):
+        return region(lambda: looped(rate + shift.sum(), count))
+
+    arguments = jnp.array([0.1, -0.2]), jnp.linspace(0.5, 1.5, 37), jnp.arange(37)
+    exact = jax.jit(transform(lambda shift, rate, count: scanned(rate + shift.sum(), count)))(*arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), jax.jit(transform(ours))(*arguments), exact)
+
+
 @pytest.mark.parametrize("length", [1, 3])
 def test_region_takes_constant_unused_and_empty_arguments(length, optimised):
     def function(x, unused, empty):
