@@ -41,6 +41,11 @@ class Recordings(NamedTuple):
     explain: Callable[[np.ndarray], None]
     """Given each step's status, raise the error that `run` has for a recording's known bad input."""
 
+    def seen(self) -> np.ndarray:
+        """Tell, by recording, time and channel, which samples are there."""
+        inputs = self.series.inputs
+        return np.isfinite(np.asarray(inputs.y)).reshape(*inputs.span.shape, -1)
+
 
 def run_batch(
     flt: MomentFilter,
@@ -227,7 +232,7 @@ def _series(ts: Any, ys: Any, t0: Any, us: Any, noise: Any) -> Series:
         raise TypeError(f"`noise` is a {type(noise).__name__}; pass a `Noise` with a row for each time.")
     origin, spans, valid = map(np.asarray, intervals(ts, t0))
     us = jax.tree.map(lambda leaf: leaf.astype(spans.dtype), _arrays(us))
-    inputs: Any = Inputs(origin, spans, np.asarray(ys, spans.dtype), us, _arrays(noise))  # pyright: ignore
+    inputs: Any = Inputs(origin, spans, np.asarray(ys, spans.dtype), us, _arrays(noise))  # pyright: ignore[reportArgumentType]
     for name, tree in {"ys": inputs.y, "us": inputs.control, "noise": inputs.noise}.items():
         for leaf in jax.tree.leaves(tree):
             if leaf.shape[:1] != spans.shape:

@@ -84,7 +84,7 @@ def read_recording(
         OSError: If the file cannot be opened.
     """
     several = isinstance(value, Sequence) and not isinstance(value, str | bytes)
-    values: list[Any] = list(value) if several else [] if value is None else [value]  # pyright: ignore
+    values: list[Any] = list(value) if several else [] if value is None else [value]  # pyright: ignore[reportArgumentType]
     keys = values if time is None else [time, *values]
     _check_options(keys, rate, decimal, day_first, encoding, sheet)
     if several and not values:

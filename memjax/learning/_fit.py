@@ -172,7 +172,7 @@ def _summarise(flt: MomentFilter, data: Recordings, free: Free, found: Found, bu
     arrays, rest = eqx.partition(with_model(flt, system, sensor), eqx.is_array)
     count = len(data.lengths) if data.own_priors else 1
     priors = [jax.device_put(jax.tree.map(lambda leaf, k=k: leaf[k], priors)) for k in range(count)]
-    seen = np.isfinite(np.reshape(data.series.inputs.y, point.innovations.shape))  # pyright: ignore
+    seen = data.seen().reshape(point.innovations.shape)
     outliers = point.status & Status.OUTLIER.value != 0
 
     def unpadded(rows: np.ndarray) -> Any:

@@ -141,8 +141,7 @@ def build(
     lower, upper, table = free.lower, free.upper, free.table
     if inflate:
         lower, upper, table = np.r_[lower, 1], np.r_[upper, math.inf], np.c_[table, np.full(count, size)]
-    samples = np.isfinite(np.reshape(data.series.inputs.y, (count, length, -1))).any(-1).sum()  # pyright: ignore
-    likelihood = Likelihood(evaluate, lower, upper, table, (count, length), int(samples))
+    likelihood = Likelihood(evaluate, lower, upper, table, (count, length), int(data.seen().any(-1).sum()))
     return likelihood
 
 

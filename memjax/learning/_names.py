@@ -48,7 +48,7 @@ def learnable(model: Model) -> list[Leaf]:
         for key in keys:
             part = next(getattr(key, kind) for kind in ("name", "idx", "key") if hasattr(key, kind))
             if isinstance(node, eqx.Module) or dataclasses.is_dataclass(node):
-                declared = {name: rest for name, *rest in declared_bounds(node)}  # pyright: ignore
+                declared = {name: rest for name, *rest in declared_bounds(node)}  # pyright: ignore[reportArgumentType]
                 owner, bounds = type(node), declared.get(part, (-math.inf, math.inf))
             node = _child(node, key, part)
             parts.append(str(part))

@@ -1,6 +1,5 @@
 """The benchmarks' peers against a Kalman filter, and against a bounce in closed form."""
 
-import functools
 import importlib
 from types import SimpleNamespace
 
@@ -35,8 +34,7 @@ def estimate(peer, restitution, diffusion, floor, ys):
 
 pytestmark = pytest.mark.slow
 
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-run = quick_jit(estimate, static_argnums=0)
+run = jax.jit(estimate, static_argnums=0)
 
 
 def free_fall(diffusion, *, smooth):
@@ -100,7 +98,7 @@ def test_the_particle_gradient_through_a_bounce_and_a_resampling_is_consistent()
         likelihood = stats.norm.pdf(ys[:, None, None], path, NOISE).prod(0)
         return np.log(weights @ likelihood @ weights / (2 * np.pi))
 
-    value, slope = quick_jit(
+    value, slope = jax.jit(
         jax.value_and_grad(lambda e: estimate(differentiable_filter, e, 0.0, 0.0, ys).log_likelihood)
     )(0.8)
     assert abs(value - exact(0.8)) < 0.06

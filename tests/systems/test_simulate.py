@@ -1,7 +1,5 @@
 """Sample paths against closed forms. Each system is compiled once, and its tests vary only values."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +14,6 @@ RUNS = 512
 TS = np.array([0.3, 0.3, 1.0, 2.0, 4.0])
 SENSOR = mj.Sensor(lambda y, x: jnp.log(y) - x[1], mj.Noise.gaussian(0.1))
 G = 9.81
-# Small batches take less time to run than to optimise.
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def assert_mean(samples, expected):
@@ -26,7 +22,7 @@ def assert_mean(samples, expected):
     assert np.all(np.abs(samples.mean(0) - expected) <= 4 * samples.std(0) / len(samples) ** 0.5 + 1e-9)
 
 
-@quick_jit
+@jax.jit
 def _throw(parameters, mean, std, ts):
     prior = mj.Gaussian(mean, jnp.diag(std**2))
     return mj.simulate(mj.PlanarBall(**parameters), SENSOR, prior, ts, key=KEY, t0=0.0, runs=RUNS)
@@ -166,7 +162,7 @@ class Market(mj.AbstractSystem):
 
 def test_rates_inputs_noisy_resets_and_ito_noise_follow_their_moment_equations():
     prior = mj.Gaussian([1, 1], 1e-18 * np.eye(2), mode_probabilities=[0.75, 0.25])
-    draw = quick_jit(lambda key: mj.simulate(Market(), None, prior, [1, 2], key=key, t0=0, us=[2, 0.3], runs=4000))
+    draw = jax.jit(lambda key: mj.simulate(Market(), None, prior, [1, 2], key=key, t0=0, us=[2, 0.3], runs=4000))
     run = jax.device_get(draw(KEY))
 
     def forward(t, state, u):
@@ -196,7 +192,7 @@ class Cage(mj.AbstractSystem):
         return [mj.Mode(swing, None, jumps)]
 
 
-swing = quick_jit(lambda x, u: advance(Cage(), KEY, 0, x, 0, 2.0, u))
+swing = jax.jit(lambda x, u: advance(Cage(), KEY, 0, x, 0, 2.0, u))
 
 
 def test_moving_and_curved_guards_agree_with_scipys_event_solver():
