@@ -108,6 +108,15 @@ class Passage:
         mass = mass._replace(weight=jnp.minimum(mass.weight, 1), mean=self.end.mean + mass.mean)
         return self._bent(blur(mass, slices.noise), mass.weight**4)
 
+    def unseen(self, guard: AbstractGuard) -> Scalar:
+        """Give the share of the sheet that ends behind a curved guard, but inside the plane that stands in for it."""
+        points, wall = self._points(self.end), self._wall(guard, 1.0, self.end)
+        passed = jax.vmap(lambda x: (self.dynamics.distance(guard, 1.0, x) < 0) & (wall.distance(x) > 0))(points)
+        return jnp.sum(jnp.where(passed, self.fitted.probabilities, 0))
+
+    def _points(self, state: Carried) -> Points:
+        return state.mean[None] + dot(self.fitted.nodes - self.own.mean[None], state.widened(self.own.cov).T)
+
     def _start_normal(self, index: int) -> Vector:
         closure = self.fitted.closure
         return dot(closure.walls.normal[index], closure.grid.inverse)
@@ -161,20 +170,17 @@ class Passage:
 
     def spontaneous(self, jump: Jump, rate: Rate, overdue: Scalar) -> tuple[Mass, Inflow]:
         """Thin each node by the rate along its path. Mass that arrived in the last substep catches up first."""
-        offsets, probabilities = self.fitted.nodes - self.own.mean[None], self.fitted.probabilities
-        times, widths = (jnp.asarray(x, offsets.dtype) for x in gauss_legendre(_RATE_TIMES))
-
-        def points_at(state: Carried) -> Points:
-            return state.mean[None] + dot(offsets, state.widened(self.own.cov).T)
+        probabilities = self.fitted.probabilities
+        times, widths = (jnp.asarray(x, probabilities.dtype) for x in gauss_legendre(_RATE_TIMES))
 
         def rates_at(dynamics: Dynamics, s: Scalar | float, points: Points) -> Array:
             return jax.vmap(lambda x: dynamics.intensity(rate, s, x))(points)
 
-        paths = jax.vmap(lambda s: points_at(self.between(s)))(times)
+        paths = jax.vmap(lambda s: self._points(self.between(s)))(times)
         rates = jax.vmap(functools.partial(rates_at, self.dynamics))(times, paths)
         late = rates_at(dataclasses.replace(self.dynamics, span=overdue), 0.0, take(paths, 0))
         hazard = dot(widths, rates) + late
-        kept = of_points(probabilities * jnp.exp(-hazard), points_at(self.end), self.own.order)
+        kept = of_points(probabilities * jnp.exp(-hazard), self._points(self.end), self.own.order)
         rates = rates.at[0].add(late / widths[0])
         logs = jnp.log(jnp.maximum(probabilities[None] * rates, TINY)) - outer(times, hazard)
         packets = jax.vmap(functools.partial(self._reset, jump, noise=0 * self.own.cov))(times, logs, paths)

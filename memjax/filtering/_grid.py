@@ -36,6 +36,8 @@ from memjax.systems._prior import Gaussian, Prior
 _PLAIN = 1e-4
 # A curved guard that sags by this many deviations across a sheet, where it matters, is not resolved.
 _SAG = 1.0
+# Nor is one that this much of the belief has passed, in places where its tangent plane does not reach.
+_UNSEEN = 0.04
 
 
 class Grid(AbstractMethod):
@@ -117,7 +119,12 @@ class Grid(AbstractMethod):
             crossed = jax.lax.cond(eqxi.unvmap_any(near), cross, lambda: untouched)
             outcomes.append(select(near, crossed, untouched))
             index += 1
-        return Transport(whole, [o[0] for o in outcomes], [o[1] for o in outcomes]), fitted.report
+        status = fitted.report.status
+        for guard in dynamics.guards:
+            if not isinstance(guard, Plane):
+                status |= flag(sheet.mass.weight * passage.unseen(guard) > _UNSEEN, Status.UNRESOLVED)
+        transport = Transport(whole, [o[0] for o in outcomes], [o[1] for o in outcomes])
+        return transport, fitted.report._replace(status=status)
 
     def weigh(self, dynamics: Dynamics, sheet: Sheet, observation: Observation) -> tuple[Mass, Report]:
         fitted, walls = self._close(dynamics, sheet)

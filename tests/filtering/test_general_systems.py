@@ -140,6 +140,26 @@ def test_a_curved_guard():
     assert_follows_monte_carlo(Written(modes), prior((0.0, 0.2), (0.1, 0.1)), np.linspace(0.2, 2.4, 10))
 
 
+class Disc(mj.AbstractSystem):
+    """Brownian motion in a plane, which stops for good on a circle."""
+
+    radius: float
+
+    def modes(self):
+        rim = mj.Jump(mj.Surface(lambda t, x, u: self.radius**2 - x @ x, diffusive=True), to=1)
+        return [mj.Mode(constant(0, 0), lambda t, x, u: jnp.eye(2) / 2, [rim]), mj.Mode(constant(0, 0))]
+
+
+@pytest.mark.slow
+def test_noise_crosses_a_curved_guard_and_one_that_surrounds_the_belief_is_unresolved():
+    ts = np.array([0.5, 1, 2, 4])
+    assert_follows_monte_carlo(Disc(3.0), prior((2.7, 0.0), (0.05, 0.05)), ts, sheets=1)
+    for x in (0.0, 0.7):
+        for times in (ts, np.full(4, 4.0)):
+            result = mj.MomentFilter(Disc(1.0), sheets=1).propagate(prior((x, 0.0), (0.05, 0.05)), times, t0=0.0)
+            assert flagged(result, mj.Status.UNRESOLVED).any() and not result.ok
+
+
 @pytest.mark.slow
 def test_a_ball_that_rests_in_a_plane_rolls_on():
     system = mj.PlanarBall(restitution=0.4, drag=0.3, diffusion=0.2)
