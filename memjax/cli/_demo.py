@@ -19,7 +19,7 @@ from memjax.cli._problem import prepare
 from memjax.cli._text import as_json, columns, lines
 from memjax.io._model_parts import LinearResidual
 from memjax.io._writing import csv_text, write_files
-from memjax.learning._result import _digits
+from memjax.learning._result import digits
 from memjax.systems._ball import BouncingBall
 from memjax.systems._noise import Noise
 from memjax.systems._prior import Gaussian
@@ -66,7 +66,7 @@ def demo(args: argparse.Namespace) -> str:
     if args.json:
         kept = {name: report[name] for name in ("parameters", "converged", "warnings")}
         return as_json(kept | {"truth": truth, "height_error": {"samples": errors[0], "filter": errors[1]}})
-    cells = [(r.name, f"{truth[r.name]:.4g}", *_digits(r.value, r.stderr), "") for r in rows(problem, result)]
+    cells = [(r.name, f"{truth[r.name]:.4g}", *digits(r.value, r.stderr), "") for r in rows(problem, result)]
     return lines(
         [
             f"A simulated ball, and what {len(ys)} noisy samples of its height tell of it:",

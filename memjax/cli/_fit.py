@@ -16,7 +16,7 @@ from memjax.io._model import model_bytes
 from memjax.io._writing import write_files
 from memjax.learning._fit import fit
 from memjax.learning._names import labels
-from memjax.learning._result import Fit, FitWarning, _digits
+from memjax.learning._result import Fit, FitWarning, digits
 
 _START = "prior.mean"
 # A ball's parameters that are learned only when asked for.
@@ -40,13 +40,16 @@ def fit_command(args: argparse.Namespace) -> str:
     free = free_names(problem, args.fix, args.free)
     for note in problem.assumptions:
         tell(note)
+    smooth = args.output is not None and problem.filter.order == 2 and problem.filter.box is None
+    if args.output and not smooth:
+        tell(f"{args.output} will hold the filtered track, since smoothing needs order 2 and no box.")
     if not args.quiet:
         tell("Fitting. A first run compiles, which takes a while.")
     result, problem = learn(problem, free, args.max_steps, progress=False if args.quiet else None)
     files = {}
     if args.output or args.figure:
         pairs = zip(problem.tracks, problem.priors, strict=True)
-        estimates = [estimate(problem, *pair, smooth=args.output is not None) for pair in pairs]
+        estimates = [estimate(problem, *pair, smooth=smooth) for pair in pairs]
         if args.output:
             files[args.output] = table(problem, estimates).encode()
         if args.figure:
@@ -163,7 +166,7 @@ def _describe(problem: Problem, result: Fit, report: dict[str, Any]) -> list[str
     cells = [("parameter", "value", "std. error", "")]
     for row in rows(problem, result):
         note = "undetermined" if row.key in result.undetermined else "at a bound" * (row.key in result.at_bound)
-        cells.append((row.name, *_digits(row.value, row.stderr), note or _unit(problem, row.name)))
+        cells.append((row.name, *digits(row.value, row.stderr), note or _unit(problem, row.name)))
     cells += [(name, f"{value:.6g}", "", "fixed") for name, value in report["fixed"].items()]
     samples = counted(sum(file["samples"] for file in report["files"]), "sample")
     verdict = "converged" if result.converged else "not converged"

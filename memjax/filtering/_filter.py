@@ -99,11 +99,11 @@ class MomentFilter(eqx.Module):
         """
         if ys is None:
             raise TypeError("`ys` is None; pass the samples, or call `propagate` to go without.")
-        return _run(self, prior, self._series(prior, ts, ys, t0, us, noise))
+        return run_series(self, prior, self._series(prior, ts, ys, t0, us, noise))
 
     def propagate(self, prior: Prior, ts: Any, *, t0: Any = None, us: Any = None) -> Result:
         """Carry a prior to the times `ts` with no samples. The arguments are those of `run`."""
-        return _run(self, prior, self._series(prior, ts, None, t0, us, None))
+        return run_series(self, prior, self._series(prior, ts, None, t0, us, None))
 
     def smooth(
         self, prior: Prior, ts: Any, ys: Any, *, t0: Any = None, us: Any = None, noise: Noise | None = None
@@ -132,12 +132,12 @@ class MomentFilter(eqx.Module):
         _check_belief(belief)
         if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
             raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
-        return _advance(self, belief, as_float(dt), None, floats_to_arrays(u), None)
+        return _advance(self, belief, as_float(dt), None, _arrays(u), None)
 
     def update(self, belief: Belief, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
         """Condition a belief on the sample `y`. A guard that depends on the control input needs `u`."""
         _check_belief(belief)
-        return _advance(self, belief, as_float(0.0), as_float(y), floats_to_arrays(u), noise)
+        return _advance(self, belief, as_float(0.0), as_float(y), _arrays(u), checked_noise(noise))
 
     def _method(self, size: int) -> AbstractMethod:
         return choose_method(self.system, size, self.order, self.sheets, self.method, self.box, self.nodes, self.solver)
@@ -148,7 +148,7 @@ class MomentFilter(eqx.Module):
             raise TypeError(f"`prior` is a {type(prior).__name__}; pass a `Gaussian` or a `MaxEntDensity`.")
         origin, spans, valid = intervals(ts, t0)
         ys = None if ys is None else _rows("ys", as_float(ys), len(spans))
-        us, noise = _controls(us, len(spans)), _rows("noise", noise, len(spans))
+        us, noise = _controls(us, len(spans)), _rows("noise", checked_noise(noise), len(spans))
         if not is_traced((self, prior, origin, us)):
             u = jax.tree.map(lambda leaf: np.asarray(leaf)[0], us)
             with jax.ensure_compile_time_eval():
@@ -186,13 +186,25 @@ def _rows(name: str, tree: Any, count: int) -> Any:
 
 
 def _controls(us: Any, count: int) -> Any:
-    if us is None:
-        return None
-    return _rows("us", jax.tree.map(as_float, us, is_leaf=lambda node: isinstance(node, list)), count)
+    return _rows("us", _arrays(us), count)
+
+
+def _arrays(u: Any) -> Any:
+    return jax.tree.map(as_float, u, is_leaf=lambda node: isinstance(node, list))
 
 
 def _row(u: Any) -> Any:
-    return jax.tree.map(lambda leaf: as_float(leaf)[None], u, is_leaf=lambda node: isinstance(node, list))
+    return jax.tree.map(lambda leaf: leaf[None], _arrays(u))
+
+
+def checked_noise(noise: Any) -> Noise | None:
+    """Refuse anything but a `Noise` as the noise of the steps."""
+    if not isinstance(noise, Noise | None):
+        raise TypeError(
+            f"`noise` is a {type(noise).__name__}; pass a `Noise`, such as `Noise.gaussian(std)` for one step or "
+            "`jax.vmap(Noise.gaussian)(stds)` for several."
+        )
+    return noise
 
 
 def _check_belief(belief: Belief) -> None:
@@ -212,7 +224,8 @@ def _check_known(flt: MomentFilter, prior: Prior, time: Array, u: Any) -> None:
 
 
 @compiled
-def _run(flt: MomentFilter, prior: Prior, series: Series) -> Result:
+def run_series(flt: MomentFilter, prior: Prior, series: Series) -> Result:
+    """Filter a recording that has been checked."""
     engine, state, inputs, status = flt._begin(prior, series)
     return engine.publish_all(*engine.scan(state, inputs), inputs, status)
 

@@ -55,7 +55,7 @@ def check_options(
 
 def read_box(box: Any) -> tuple[Array, Array]:
     """Check the corners of a box."""
-    if len(box) != 2 or np.ndim(box[0]) != 1 or np.shape(box[0]) != np.shape(box[1]):
+    if not hasattr(box, "__len__") or len(box) != 2 or np.ndim(box[0]) != 1 or np.shape(box[0]) != np.shape(box[1]):
         raise ValueError(f"`box` is {box!r}; pass two corners `(lower, upper)`, each with a number for every state.")
     if not is_traced(box) and not np.all(np.isfinite(box) & np.less(*box)[None]):
         raise ValueError(f"`box` is {box!r}; its corners must be finite, and `lower` below `upper`.")
@@ -90,7 +90,7 @@ def choose_method(
         raise ValueError(
             f"A grid of {nodes} nodes an axis for {size} states at order {order} would need about "
             f"{needed / 2**30:.3g} GiB of memory; the limits are {MAX_GRID_STATES} states and {_MAX_BYTES >> 30} GiB. "
-            'The closed form has no such limit: it needs order 2, no box, `method="auto"`, and only `Plane` '
+            'The closed form takes more: it needs order 2, no box, `method="auto"`, and only `Plane` '
             "guards that noise does not cross."
         )
     default = LBFGS(max_steps=_SOLVER_STEPS, tolerance=_TOLERANCE if jnp.result_type(float) == np.float64 else None)

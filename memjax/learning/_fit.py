@@ -13,8 +13,9 @@ from tqdm import tqdm
 
 from memjax._arrays import floats_to_arrays
 from memjax._status import Status
-from memjax.filtering._batch import Recordings, lay_out, plan
+from memjax.filtering._batch import plan
 from memjax.filtering._filter import MomentFilter
+from memjax.filtering._recordings import Recordings, lay_out
 from memjax.learning._ascent import Budget
 from memjax.learning._diagnostics import misfits
 from memjax.learning._free import Free

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from memjax._status import Status
-from memjax.filtering._batch import Plan, Recordings, map_chunks
-from memjax.filtering._filter import MomentFilter, Series, _run
+from memjax.filtering._batch import Plan, map_chunks
+from memjax.filtering._filter import MomentFilter, Series, run_series
+from memjax.filtering._recordings import Recordings
 from memjax.learning._free import Free
 from memjax.learning._names import Model
 
@@ -163,7 +164,7 @@ def _score(shared: tuple[MomentFilter, Array, tuple[int, ...]], recording: tuple
             sensor = eqx.tree_at(lambda s: s.noise.std, sensor, sensor.noise.std * inflation)
         else:
             inputs = eqx.tree_at(lambda i: i.noise.std, inputs, inputs.noise.std * inflation)
-        result = _run(with_model(flt, system, sensor), prior, series._replace(inputs=inputs))
+        result = run_series(with_model(flt, system, sensor), prior, series._replace(inputs=inputs))
         return weights @ result.log_likelihoods, (result.log_likelihoods, result.status, result.innovations)
 
     gradients, (terms, status, innovations) = jax.grad(weighted, (0, 1), has_aux=True)(

@@ -58,7 +58,7 @@ class Fit:
         rows = [("parameter", "value", "stderr", "")]
         for name, value, error in zip(self.names, values, errors, strict=True):
             note = "undetermined" if name in self.undetermined else "at a bound" * (name in self.at_bound)
-            rows.append((name, *_digits(value, error), note))
+            rows.append((name, *digits(value, error), note))
         first, second, third = (max(len(row[k]) for row in rows) for k in range(3))
         lines = [f"{a:<{first}}  {b:>{second}}  {c:>{third}}  {note}".rstrip() for a, b, c, note in rows]
         verdict = "converged" if self.converged else "not converged"
@@ -66,12 +66,12 @@ class Fit:
         return "\n".join([*lines, summary, *(f"warning: {text}" for text in self.warnings)])
 
 
-def _digits(value: float, error: float) -> tuple[str, str]:
+def digits(value: float, error: float) -> tuple[str, str]:
     """Write an error to two digits, and its value to the same place."""
     if not 0 < error < math.inf:
         return f"{value:.4g}", f"{error:g}"
     place = math.floor(math.log10(error)) - 1
     if -7 <= place <= 4:
         return f"{value:.{max(-place, 0)}f}", f"{error:.{max(-place, 0)}f}"
-    digits = math.floor(math.log10(abs(value))) - place if value else 0
-    return f"{value:.{min(max(digits, 0), 15)}e}", f"{error:.1e}"
+    count = math.floor(math.log10(abs(value))) - place if value else 0
+    return f"{value:.{min(max(count, 0), 15)}e}", f"{error:.1e}"

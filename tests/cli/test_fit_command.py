@@ -4,6 +4,7 @@ import csv
 import io
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -87,6 +88,23 @@ def test_the_outputs_hold_the_track_and_a_model_that_filter_reads_back(memjax, w
     assert float(first["height"]) == pytest.approx(1040 - 600 * 0.7, abs=8)
     assert "Warning" not in run.err
     assert "does not fit" in memjax("filter", other, "--model", "m.json", "--set", "noise=0.8").err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [2, 4])
+def test_a_thermostats_thresholds_and_modes_are_recovered(memjax, write, order):
+    truth, ts = mj.Thermostat(), np.arange(1, 65) / 8
+    sensor = mj.Sensor(lambda y, x: y - x[0], mj.Noise.gaussian(0.05))
+    start = mj.Gaussian([(truth.low + truth.high) / 2], [[0.01]])
+    run = mj.simulate(truth, sensor, start, ts, key=jax.random.key(0), t0=0.0)
+    fixed = [f"--fix={name}={float(getattr(truth, name))}" for name in ("off_level", "on_level", "rate")]
+    argv = [write("a.csv", "t,y", ts, run.ys), "--system=Thermostat", f"--order={order}", "--fix=noise=0.05", *fixed]
+    done = memjax("fit", *argv, "--json", "-o", "track.csv")
+    for name in ("low", "high"):
+        assert_near(done.json["parameters"], name, getattr(truth, name))
+    assert ("filtered track" in done.err) == (order == 4)
+    rows = list(csv.DictReader(io.StringIO(Path("track.csv").read_text())))
+    assert np.mean(np.abs([float(row["mode 1"]) for row in rows] - np.asarray(run.modes, float))) < 0.1
 
 
 def test_a_fit_that_is_cut_short_says_so(memjax, write):

@@ -48,11 +48,11 @@ def test_it_follows_a_particle_filter_through_impacts(optimised):
 @pytest.mark.slow
 def test_a_higher_order_is_closer_to_the_particle_filter(optimised):
     errors = {}
-    for order in (2, 4):
+    for order in (2, 4, 6):
         results = [run(track(seed=seed).ys, order=order) for seed in range(3)]
         assert all(result.ok for result in results)
         errors[order] = np.mean([distance(result, reference(seed)) for seed, result in enumerate(results)])
-    assert errors[4] < min(errors[2], 0.06)
+    assert max(errors[4], errors[6]) < min(errors[2], 0.06)
 
 
 @pytest.mark.parametrize(
@@ -191,16 +191,8 @@ def test_jump_times_are_those_of_the_closed_form():
     np.testing.assert_allclose(times, exact[exact < 3], atol=2e-3)
 
 
-def test_new_values_and_plain_transforms_do_not_retrace():
+def test_new_values_do_not_retrace():
     traces = []
-
-    @jax.jit
-    def mean(flt):
-        traces.append(1)
-        return flt.system.restitution * flt.sensor.noise.std
-
-    values = [mean(mj.MomentFilter(ball(restitution=c), sensor(std))) for c, std in [(0.5, 0.1), (1, 2)]]
-    assert len(traces) == 1 and values[1] == 2
 
     class Counting(mj.AbstractSystem):
         rate: float

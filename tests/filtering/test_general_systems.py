@@ -9,7 +9,7 @@ from cases import Written, approx, distance, flagged, prior
 from scipy import integrate, special, stats
 
 import memjax as mj
-from benchmarks.peers.generic import particle_filter
+from benchmarks.peers.generic import particle_filter, particle_smoother
 from benchmarks.scenarios import SCENARIOS
 
 
@@ -58,6 +58,29 @@ def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
 
 
 @pytest.mark.slow
+def test_a_dual_that_is_cut_short_fails_at_order_2_and_falls_back_at_order_4():
+    def passage(**options):
+        flt = mj.MomentFilter(Absorbed(1.0, 0.5), sheets=1, **options)
+        return flt.propagate(prior([1.0], [0.1]), np.linspace(0.1, 2, 20), t0=0.0)
+
+    assert passage().adjustment.max() < 1e-5
+    second, fourth = (passage(order=order, solver=mj.Newton(max_steps=1)) for order in (2, 4))
+    assert flagged(second, mj.Status.DUAL_UNSOLVED).any() and not second.ok
+    assert flagged(fourth, mj.Status.LOWER_ORDER).any() and flagged(fourth, mj.Status.RIDGE).any()
+    assert (fourth.adjustment[flagged(fourth, mj.Status.RIDGE)] > 0.01).all()
+
+
+@pytest.mark.slow
+def test_a_thermostat_is_smoothed_like_a_particle_smoother(optimised):
+    case = SCENARIOS["thermostat"]()
+    ys = case.simulate(1).ys[0]
+    smoothed = mj.MomentFilter(case.system, case.sensor).smooth(case.prior, case.ts, ys, t0=0.0)
+    exact = particle_smoother(*case[:4], ys, key=jax.random.key(0), t0=0.0, particles=50_000)
+    assert smoothed.ok and distance(smoothed, exact) < min(0.25, distance(smoothed.filtered, exact) / 3)
+    assert np.abs(smoothed.mode_probabilities - exact.mode_probabilities).mean() < 0.03
+
+
+@pytest.mark.slow
 def test_a_neuron_fires_at_siegerts_rate():
     result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(prior([0.3], [0.1]), np.arange(1, 21), t0=0.0)
     wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / 0.4, -0.5 / 0.4)[0]
@@ -98,6 +121,12 @@ def test_geometric_brownian_motion_with_time_and_inputs(options):
     if options:
         third = growth**3 * (8 + 0.06) * np.exp(0.12 * ts)
         np.testing.assert_allclose(result.moment((3,)), third, rtol=0.02)
+
+
+def test_an_online_step_takes_a_list_as_its_input():
+    flt = mj.MomentFilter(Written(lambda: [mj.Mode(lambda t, x, u: 2 * u)]))
+    step = flt.predict(flt.init(prior([1.0], [0.1]), u=[3]).belief, 0.5, u=[3])
+    np.testing.assert_allclose(step.mean, [4])
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +99,25 @@ def test_batched_gradients_agree_with_differences_beside_a_failure():
     np.testing.assert_allclose(gradients[0] * point, differences, atol=1e-4 * np.abs(differences).max())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "order"), [*((1, order) for order in range(2, 8)), (2, 8), (3, 6), (4, 4)])
+def test_the_entropys_gradient_agrees_with_differences_at_every_order(size, order):
+    powers = exponents(size, order)
+    start, end = (stats.beta(a, b) for a, b in [(1.5, 2), (2, 1.5)])
+    start, end = (np.array([1, *raw(law, order)])[powers].prod(1) for law in (start, end))
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def entropy(share):
+        moments = dict(zip(map(tuple, powers.tolist()), start + share * (end - start), strict=True))
+        density = MaxEntDensity.from_moments(moments, box=([0] * size, [1] * size))
+        return density.entropy(), density.ok
+
+    (_, ok), slope = entropy(0.2)
+    assert ok
+    np.testing.assert_allclose(slope, (entropy(0.2001)[0][0] - entropy(0.1999)[0][0]) / 2e-4, rtol=1e-4)
+
+
 @pytest.fixture(scope="module")
 def cut():
     """A Gaussian cut by an oblique plane: the fitted density, the Gaussian, and the share that is left."""
@@ -149,7 +170,7 @@ def test_samples_follow_the_density(cut):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "order"), [(3, 6), (4, 4)])
+@pytest.mark.parametrize(("size", "order"), [(2, 8), (3, 6), (4, 4)])
 def test_samples_far_from_zero_are_matched_at_the_highest_order(size, order):
     unit = np.random.default_rng(0).beta(2, 3, (5000, size))
     unit[:, 1] *= 1 - unit[:, 0] / 4
