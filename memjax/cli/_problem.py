@@ -121,7 +121,7 @@ def prepare(args: argparse.Namespace) -> Problem:
     model = _systems.assign(_systems.assign(model, args.set, "set", sign), fixed, "fix", sign)
     if saved is None:
         assumptions.append(f"The model starts from {describe_values(model, sign)}; --set overrides this.")
-
+        assumptions += _gravity_notes(guessed, model)
     elif not floor_given:
         assumptions += _floor_notes(tracks[0], model)
 
@@ -178,6 +178,16 @@ def _follow_balls(
             f"{tracks[signs.index(-1)].path}. Fit them apart, or set --axis."
         )
     return level_floors(tracks, channel) if level else tracks, signs[0]
+
+
+def _gravity_notes(guessed: dict[str, float], model: Model) -> list[str]:
+    """Warn of a gravity that was given in other units than the file's."""
+    if "gravity" not in guessed:
+        return []
+    given, seen = float(model.system.gravity), guessed["gravity"]
+    if seen / 3 < given < 3 * seen:
+        return []
+    return [f"Warning: gravity is set to {given:g}, but the arcs show about {seen:.3g}. Give it in the file's units."]
 
 
 def _floor_notes(track: Track, model: Model) -> list[str]:

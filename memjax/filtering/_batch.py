@@ -58,7 +58,7 @@ def run_batch(
     data = lay_out(flt, prior, ts, ys, t0, us, noise)
     if not data.several:
         raise ValueError(
-            f"`ys` has shape {np.shape(ys)}, which is one recording; add a leading axis of recordings, "
+            f"`ys` has shape {np.shape(ys)}, which is one recording; put the axis of recordings first, "
             "or call `flt.run`."
         )
     result = map_chunks(_filter_one, flt, (data.priors, data.series), plan(flt, data, devices, chunk_size))

@@ -106,9 +106,21 @@ def smooth(engine: Engine, state: State, inputs: Inputs, status: Array) -> Smoot
     scale = engine.scale[None]
     cov = (mass.cov + mass.cov.mT) / 2 * scale[:, :, None] * scale[:, None]
     flags |= jax.vmap(flag, (0, None))(~jnp.isfinite(mass.mean.sum(1) + cov.sum((1, 2))), Status.NOT_FINITE)
-    jumps = jnp.maximum(counts[:, 0], 0)
-    phases = jnp.clip(counts[:, 1] / (jumps + TINY), 0, 1)
+    jumps, counted = _levelled(counts[:, 0]), counts[:, 0] > TINY
+    phases = jnp.where(counted, jnp.clip(counts[:, 1] / jnp.where(counted, counts[:, 0], 1), 0, 1), 0.5)
     return Smoothed(mass.mean * scale, cov, modes, jumps, filtered.status | flags, filtered, inputs.span, phases)
+
+
+def _levelled(counts: Float[Array, " time"]) -> Float[Array, " time"]:
+    """Cancel negative counts against the excess beside them.
+
+    Where later samples favour the far tail of a belief, the derivatives overshoot in one step and make up for it in
+    the next. A running median of the total removes that, and leaves a total that only rises as it is.
+    """
+    padded = jnp.pad(counts, 2)
+    before, after, last = padded[1:-3], padded[3:-1], padded[4:]
+    shifts = jnp.median(jnp.stack([-counts - before, -counts, 0 * counts, after, after + last]), 0)
+    return jnp.maximum(counts + jnp.diff(shifts, prepend=0 * shifts[:1]), 0)
 
 
 def _tilt(mass: Mass, walls: list[Wall], slope: Mass) -> tuple[Mass, Bool[Array, ""]]:

@@ -83,8 +83,8 @@ def find(name: Any, leaves: list[Leaf], argument: str) -> tuple[Leaf, np.ndarray
         close = "".join(f" Did you mean {end!r}?" for end in difflib.get_close_matches(name, ends, 1))
         raise ValueError(
             f"{name!r} in `{argument}` is not a parameter.{close} The choices are "
-            f"{', '.join(leaf.path for leaf in leaves)}. To learn a field of your own module, give it a "
-            "floating-point value or declare it with `parameter`."
+            f"{', '.join(leaf.path for leaf in leaves)}. To learn a field of your own module, declare it "
+            "with an annotation, as `name: jax.Array = parameter(1.0)`."
         )
     (leaf,) = matches
     try:

@@ -80,7 +80,11 @@ def _check_trigger(where: str, trigger: Any, point: dict[str, Any]) -> None:
         elif trigger.offset.shape != ():
             raise ValueError(f"The offset of {where} has shape {trigger.offset.shape}; pass one number.")
     elif isinstance(trigger, Surface):
-        _check_function(what, trigger.function, point, ())
+        if _check_function(what, trigger.function, point, ()).dtype == bool:
+            raise TypeError(
+                f"{what} returns true or false; return a level that is positive inside and zero on the guard, "
+                "such as `2 - x[0]` for `x[0] < 2`."
+            )
     elif isinstance(trigger, Rate):
         _check_function(f"The rate of {where}", trigger.function, point, ())
     else:
@@ -101,13 +105,13 @@ def _check_landing(where: str, jump: Jump, point: dict[str, Any], count: int) ->
 
 def _check_function(
     what: str, function: Any, arguments: dict[str, Any], shape: tuple[int, ...], *, columns: bool = False
-) -> None:
-    """Check that `function` takes `arguments` and returns `shape`, or a matrix of such `columns`."""
+) -> jax.ShapeDtypeStruct:
+    """Check that `function` takes `arguments` and returns `shape`, or a matrix of such `columns`. Give its type."""
     _check_signature(what, function, list(arguments))
     try:
         result = jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments.values())
     except (TypeError, ValueError, IndexError) as error:
-        hint = " If it needs a control input, pass `us`." if arguments["u"] is None else ""
+        hint = " If it needs a control input, pass `us`." if arguments["u"] is None and "None" in str(error) else ""
         if isinstance(error, jax.errors.JAXTypeError):
             hint = " Write it with `jax.numpy`, and with `jnp.where` in place of `if`."
         raise ValueError(f"{what} fails when traced with {_describe(arguments)}.{hint} It raised: {error}") from error
@@ -116,6 +120,7 @@ def _check_function(
         matrix = ", or a matrix with a row for each" if columns else ""
         raise ValueError(f"{what} returns shape {result.shape}; it must return {wanted}{matrix}.")
     check_indices(what, function, arguments)
+    return result
 
 
 def check_indices(what: str, function: Callable[..., Any], arguments: dict[str, Any]) -> None:

@@ -9,7 +9,10 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 def typed_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """Accept a key from `jax.random.key` or from `jax.random.PRNGKey`."""
-    return jax.random.wrap_key_data(jax.random.key_data(key), impl=jax.random.key_impl(key))
+    try:
+        return jax.random.wrap_key_data(jax.random.key_data(key), impl=jax.random.key_impl(key))
+    except TypeError:
+        raise TypeError(f"`key` is {key!r}; pass a random key, such as `jax.random.key(0)`.") from None
 
 
 def split_words(key: PRNGKeyArray, keys: int, words: int) -> tuple[PRNGKeyArray, UInt32[Array, " words"]]:

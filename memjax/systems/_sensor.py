@@ -83,7 +83,7 @@ class Sensor(eqx.Module):
         if shape not in shapes:
             raise ValueError(
                 f"The sensor's `residual` returns shape {shape}, but the noise has {size} channel(s); "
-                "return one value for each."
+                "return one value for each. It takes the sample first, as `residual(y, x)`."
             )
         check_indices("The sensor's `residual`", self._call, {"y": y, "x": x})
 

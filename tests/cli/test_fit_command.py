@@ -107,6 +107,14 @@ def test_a_thermostats_thresholds_and_modes_are_recovered(memjax, write, order):
     assert np.mean(np.abs([float(row["mode 1"]) for row in rows] - np.asarray(run.modes, float))) < 0.1
 
 
+def test_a_trackers_placeholder_and_a_gravity_in_other_units_are_named(memjax, write):
+    ts, ys = Film(**PIXELS).shoot()
+    ys[50:53] = -1
+    run = memjax("fit", write("a.csv", "t,y", ts, ys), "--fix", "gravity=9.81", "--max-steps", 1)
+    assert "Glitches far from the path are left out: 3" in run.err and "Repeated" not in run.err
+    assert "gravity is set to 9.81, but the arcs show about 5." in run.err
+
+
 def test_a_fit_that_is_cut_short_says_so(memjax, write):
     run = memjax("fit", write("a.csv", "t,y", *Film().shoot()), "--max-steps", 1, "--json")
     assert not run.json["converged"]

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Written, approx, distance, flagged, prior
+from cases import Written, approx, distance, flagged, prior, sensor
 from scipy import integrate, special, stats
 
 import memjax as mj
@@ -78,6 +78,22 @@ def test_a_thermostat_is_smoothed_like_a_particle_smoother(optimised):
     exact = particle_smoother(*case[:4], ys, key=jax.random.key(0), t0=0.0, particles=50_000)
     assert smoothed.ok and distance(smoothed, exact) < min(0.25, distance(smoothed.filtered, exact) / 3)
     assert np.abs(smoothed.mode_probabilities - exact.mode_probabilities).mean() < 0.03
+
+
+@pytest.mark.slow
+def test_the_smoother_counts_each_switch_of_a_quiet_tank_once():
+    def phase(drain, guard, to):
+        def drift(t, x, u):
+            return jnp.array([x[1] - drain * jnp.sqrt(x[0]), 0.5 - x[1]])
+
+        return mj.Mode(drift, constant(0, 0.1), [mj.Jump(guard, to=to)])
+
+    tank = Written(lambda: [phase(0, mj.Plane([-1, 0], -2), 1), phase(1.2, mj.Plane([1, 0], 1), 0)])
+    start, ts = prior((1.3, 0.5), (0.1, 0.07)), np.arange(1, 97) / 8
+    paths = mj.simulate(tank, sensor(0.05), start, ts, key=jax.random.key(1), t0=0.0, runs=40)
+    counts = np.array([mj.MomentFilter(tank, sensor(0.05)).smooth(start, ts, y, t0=0.0).jumps for y in paths.ys])
+    assert counts.min() >= 0 and counts.max() < 1.1
+    np.testing.assert_allclose(counts.sum(1), paths.jumps.sum(1), atol=0.99)
 
 
 @pytest.mark.slow

@@ -57,6 +57,7 @@ def falling(trigger=FLOOR, reset=bounce, diffusion=None, **options):
         (falling(mj.Plane([1, 0], [0, 0])), 2, ValueError, "offset of jump 0"),
         (falling(mj.Plane([1, 0], lambda t: t)), 2, TypeError, r"offset.*\(t, u\)"),
         (falling(mj.Surface(lambda t, x, u: x)), 2, ValueError, "guard of jump 0.*one number"),
+        (falling(mj.Surface(lambda t, x, u: x[0] > 0)), 2, TypeError, "true or false"),
         (falling(mj.Rate(2.0)), 2, TypeError, "rate of jump 0.*a function"),
         (falling(fall), 2, TypeError, "trigger of jump 0"),
         (falling(reset=lambda t, x, u: x[0]), 2, ValueError, "reset of jump 0"),

@@ -84,7 +84,8 @@ def find_flight(ts: np.ndarray, ys: np.ndarray, *, sign: int | None = None, find
     frames, ignored, far = np.ones(len(ts), int), np.zeros(len(ts), bool), np.zeros(len(ts), bool)
     frames[rows[1:]], ignored[rows] = events["frames"][1:], events["ignored"] & seen[rows]
     far[rows] = np.abs(events["surprise"]) > _FAR
-    repeated = ignored & repeats(ys)
+    # A value that is never near the path, such as a tracker's -1, is a glitch however often it comes.
+    repeated = ignored & repeats(ys) & np.isin(ys, ys[~(ignored & far)])
     mean = ball.mean[0].tolist()
     return Flight(
         sign=attempt.sign,
