@@ -104,7 +104,10 @@ def test_a_thermostats_thresholds_and_modes_are_recovered(memjax, write, order):
         assert_near(done.json["parameters"], name, getattr(truth, name))
     assert ("filtered track" in done.err) == (order == 4)
     rows = list(csv.DictReader(io.StringIO(Path("track.csv").read_text())))
-    assert np.mean(np.abs([float(row["mode 1"]) for row in rows] - np.asarray(run.modes, float))) < 0.1
+    on = np.array([float(row["mode 1"]) for row in rows])
+    # The modes are mostly known, and wrong as often as their probabilities say.
+    expected = np.mean(2 * on * (1 - on))
+    assert expected < 0.15 and np.mean(np.abs(on - np.asarray(run.modes, float))) == pytest.approx(expected, abs=0.05)
 
 
 def test_a_trackers_placeholder_and_a_gravity_in_other_units_are_named(memjax, write):
