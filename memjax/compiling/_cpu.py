@@ -22,8 +22,8 @@ from memjax.compiling._operations import CONTROL, apply, cost, is_plain
 from memjax.compiling._program import Operation, Program
 
 # A value that is used twice is stored if computing it again would take this many operations.
-_WORTH_STORING = 20
-_STORED_IN_A_KERNEL = 60
+_WORTH_STORING = 4
+_STORED_IN_A_KERNEL = 100
 # Loops over arrays of this size are better left to XLA, which spreads them over threads.
 _WIDE = 2**16
 # Kernels rest on XLA's internals, so releases after those that were tested go without, and so can users.
