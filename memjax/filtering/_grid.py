@@ -23,7 +23,7 @@ from memjax.filtering._normal import LOG_ROOT_TWO_PI
 from memjax.filtering._observation import ChannelMatrix, Channels, Observation
 from memjax.filtering._pace import Approach
 from memjax.filtering._polytope import polytope_rule
-from memjax.filtering._small import TINY, dot, identity, resolution, root
+from memjax.filtering._small import TINY, dot, identity, ramp, resolution, root
 from memjax.filtering._start import points_inside, scaled, second_order_start
 from memjax.maxent._basis import exponents
 from memjax.maxent._density import MaxEntDensity
@@ -34,6 +34,8 @@ from memjax.systems._prior import Gaussian, Prior
 
 # The share of a plain Gaussian in the prior of an update above order 2, whose own tails say nothing.
 _PLAIN = 1e-4
+# Far out, at `r` deviations, that prior is at most this over `r^5`: about the heaviest tail with a fourth moment.
+_TAIL = 3.0
 # A curved guard that sags by this many deviations across a sheet, where it matters, is not resolved.
 _SAG = 1.0
 # Nor is one that this much of the belief has passed, in places where its tangent plane does not reach.
@@ -196,6 +198,10 @@ def _log_prior(closure: Closure, x: Float[Array, "node state"]) -> Float[Array, 
     y = closure.grid.coordinates(x)
     log_density = closure.log_density(y)
     if closure.layout.order > 2:
+        # Heavy tails pile a spike against the edge of the grid. A sample must not find more mass there than it holds.
+        square = jnp.sum(y * y, 1) + TINY
+        ceiling = jnp.log(_TAIL) - 2.5 * jnp.log(square) + 20 * (1 - ramp(square, 3.0**2, 5.0**2))
+        log_density = jnp.minimum(log_density, ceiling)
         log_density = jnp.logaddexp(log_density + jnp.log1p(-_PLAIN), _log_standard(y) + jnp.log(_PLAIN))
     return log_density - closure.log_volume
 

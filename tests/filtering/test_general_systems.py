@@ -71,6 +71,16 @@ def test_a_dual_that_is_cut_short_fails_at_order_2_and_falls_back_at_order_4():
 
 
 @pytest.mark.slow
+def test_at_order_4_no_sample_is_drawn_to_a_spike_in_a_thermostats_tail(optimised):
+    case = SCENARIOS["thermostat"]()
+    for ys in case.simulate(10).ys:
+        result = mj.MomentFilter(case.system, case.sensor, order=4).run(case.prior, case.ts, ys, t0=0.0)
+        exact = particle_filter(*case[:4], ys, key=jax.random.key(0), t0=0.0, particles=20_000)
+        assert result.ok and distance(result, exact) < 0.1
+        assert result.log_likelihood == approx(exact.log_likelihood, abs=0.7)
+
+
+@pytest.mark.slow
 def test_a_thermostat_is_smoothed_like_a_particle_smoother(optimised):
     case = SCENARIOS["thermostat"]()
     ys = case.simulate(1).ys[0]
