@@ -21,7 +21,7 @@ def _measure(name: str, case: Problem) -> tuple[dict[str, Score], dict[str, dict
     single = {"memjax": ours(), "memjax, grid": ours(method="grid")}
     single |= {"salted Kalman": salted_filter, "unscented Kalman": unscented_filter}
     if name == BALLS[0]:
-        single["memjax, order 4"] = ours(order=4)
+        single |= {"memjax, grid of 16 nodes": ours(method="grid", nodes=16), "memjax, order 4": ours(order=4)}
     sweeps: dict[str, tuple[Filter, int]] = {"tuned particles": (tuned_filter, 2)}
     if importlib.util.find_spec("cuthbert"):
         from benchmarks.peers.library import cuthbert_filter
@@ -82,7 +82,7 @@ def main() -> None:
     row("scenario", "filter", "fastest particle filter as good in both errors", "speed-up", header=True)
     for verdict in verdicts:
         row(*verdict)
-    figure.legend(*panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
+    figure.legend(*panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=8, frameon=False)
     figure.savefig(OUTPUT / "speed.png", dpi=90)
 
 
