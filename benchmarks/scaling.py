@@ -14,6 +14,9 @@ from benchmarks.peers.tuned import differentiable_filter
 from benchmarks.scenarios import SCENARIOS
 
 _THETA = np.array([0.8, 0.1, 0.15])
+_PARTICLES = (1000, 4000, 16_000, 64_000, 256_000)
+# The reference gradient is the mean of this many of the largest filter's, of which one alone is too noisy.
+_REPEATS = 16
 
 
 def _log_likelihood(function: Filter) -> Callable[..., Any]:
@@ -66,27 +69,23 @@ def _costs() -> None:
 
 def _gradients(runs: int) -> None:
     case = problem("camera", 20)
-    keys = jax.random.split(jax.random.key(3), 2 * runs)
+    keys = jax.random.split(jax.random.key(3), (1 + _REPEATS, runs))
 
     def gradients(function: Filter, keys: Any) -> tuple[np.ndarray, float]:
-        arguments = [jax.device_put((_THETA, case.scenario.ts, *run)) for run in zip(case.ys, keys, strict=False)]
+        """Give each run's gradient, averaged over the rows of `keys`, and the time for one."""
+        arguments = [jax.device_put((_THETA, case.scenario.ts, ys)) for ys in case.ys[:runs]]
         # Forward mode is the faster for the particle filter, with three parameters.
         derivative = jax.jacfwd if isinstance(function, functools.partial) else jax.grad
-        timing = metrics.timed(derivative(_log_likelihood(function)), *arguments[0], seconds=0.2)
-        return np.array([timing.compiled(*run) for run in arguments]), 1e6 * timing.warm_seconds / case.ys.shape[1]
+        timing = metrics.timed(derivative(_log_likelihood(function)), *arguments[0], keys[0, 0], seconds=0.2)
+        found = [[timing.compiled(*run, key) for run, key in zip(arguments, some, strict=True)] for some in keys]
+        return np.mean(found, 0), 1e6 * timing.warm_seconds / case.ys.shape[1]
 
-    exact = gradients(functools.partial(differentiable_filter, particles=256_000), keys[runs:])[0]
-    rivals = {
-        f"{n:,} particles": functools.partial(differentiable_filter, particles=n) for n in (1000, 4000, 16_000, 64_000)
-    }
-    row("gradient", "RMS gap from 256,000 particles', relative", "us a measurement", header=True)
+    rivals = {f"{n:,} particles": functools.partial(differentiable_filter, particles=n) for n in _PARTICLES}
+    exact = gradients(functools.partial(differentiable_filter, particles=_PARTICLES[-1]), keys[1:])[0]
+    row("gradient", "relative RMS error, in the worst parameter", "us a measurement", header=True)
     for label, function in ({"memjax": ours()} | rivals).items():
-        found, microseconds = gradients(function, keys[:runs])
-        row(
-            label,
-            float(np.max(np.sqrt(np.mean((found - exact) ** 2, 0) / np.mean(exact**2, 0)))),
-            microseconds,
-        )
+        found, microseconds = gradients(function, keys[:1])
+        row(label, float(np.max(np.sqrt(np.mean((found - exact) ** 2, 0) / np.mean(exact**2, 0)))), microseconds)
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from benchmarks.harness import BALLS, OUTPUT, Filter, Problem, Score, ours, prob
 from benchmarks.peers.kalman import salted_filter, unscented_filter
 from benchmarks.peers.tuned import tuned_filter
 
-_MOST_PARTICLES = 64_000
+_MOST_PARTICLES = 128_000
 
 
 def _as_good(peer: Score, target: Score) -> bool:
@@ -75,6 +75,8 @@ def main() -> None:
                     markersize=10 if style == "*" else 6,
                 )
             axis.set_ylabel(field.replace("_", " ") if name == options.scenarios[0] else "")
+            axis.tick_params(which="minor", labelleft=False)
+            axis.set_ylim(top=max(axis.get_ylim()[1], 1.2), bottom=min(axis.get_ylim()[0], 0.08))
             axis.grid(alpha=0.3)
         axes[0].set_title(name)
         axes[1].set_xlabel("microseconds a measurement")
