@@ -119,6 +119,7 @@ def _batch(arguments: Sequence[Any], places: Sequence[Any], *, program: ClosedJa
         program = jax.make_jaxpr(functools.partial(_whole, program=program, axes=axes))(*member)
 
     if 0 in axes:
+        # Only the outermost batch is kept apart; an inner one becomes part of the program.
         jax.eval_shape(jax.vmap(trace_member, outer), *arguments)
     outputs = _region_p.bind(*arguments, program=program, axes=outer)
     return outputs, [0] * len(outputs)
