@@ -12,6 +12,7 @@ from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._problem import Problem, label, prepare, values
 from memjax.cli._systems import NOISE, file_sign, parameters, resolve, vertical
 from memjax.cli._text import as_flags, as_json, columns, counted, lines, tell
+from memjax.filtering._filter import can_smooth
 from memjax.io._model import model_bytes
 from memjax.io._writing import write_files
 from memjax.learning._fit import fit
@@ -40,7 +41,7 @@ def fit_command(args: argparse.Namespace) -> str:
     free = free_names(problem, args.fix, args.free)
     for note in problem.assumptions:
         tell(note)
-    smooth = args.output is not None and problem.filter.order == 2 and problem.filter.box is None
+    smooth = args.output is not None and can_smooth(problem.filter)
     if args.output and not smooth:
         tell(f"{args.output} will hold the filtered track, since smoothing needs order 2 and no box.")
     if not args.quiet:

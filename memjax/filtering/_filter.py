@@ -109,7 +109,7 @@ class MomentFilter(eqx.Module):
         self, prior: Prior, ts: Any, ys: Any, *, t0: Any = None, us: Any = None, noise: Noise | None = None
     ) -> Smoothed:
         """Estimate the state at each time from all samples, at order 2. The arguments are those of `run`."""
-        if self.order != 2 or self.box is not None:
+        if not can_smooth(self):
             cause = "a box" if self.order == 2 else f"order {self.order}"
             raise ValueError(f"Smoothing needs `order=2` and no `box`; this filter has {cause}.")
         if ys is None:
@@ -173,6 +173,11 @@ class MomentFilter(eqx.Module):
             if first.noise is not None and first.noise.size != self.sensor.noise.size:
                 raise ValueError(f"`noise` has {first.noise.size} channel(s); the sensor has {self.sensor.noise.size}.")
         return Engine(self.system, self.sensor, self._method(len(scale)), scale, self.max_substeps)
+
+
+def can_smooth(flt: MomentFilter) -> bool:
+    """Tell whether a filter's options allow smoothing."""
+    return flt.order == 2 and flt.box is None
 
 
 def _rows(name: str, tree: Any, count: int) -> Any:

@@ -15,6 +15,7 @@ from memjax._arrays import floats_to_arrays
 from memjax._status import Status
 from memjax.filtering._batch import plan
 from memjax.filtering._filter import MomentFilter
+from memjax.filtering._mass import take
 from memjax.filtering._recordings import Recordings, lay_out
 from memjax.learning._ascent import Budget
 from memjax.learning._diagnostics import misfits
@@ -172,7 +173,7 @@ def _summarise(flt: MomentFilter, data: Recordings, free: Free, found: Found, bu
     system, sensor, priors = free.model(point.vector)
     arrays, rest = eqx.partition(with_model(flt, system, sensor), eqx.is_array)
     count = len(data.lengths) if data.own_priors else 1
-    priors = [jax.device_put(jax.tree.map(lambda leaf, k=k: leaf[k], priors)) for k in range(count)]
+    priors = [jax.device_put(take(priors, k)) for k in range(count)]
     seen = data.seen().reshape(point.innovations.shape)
     outliers = point.status & Status.OUTLIER.value != 0
 
