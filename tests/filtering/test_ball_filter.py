@@ -191,8 +191,16 @@ def test_jump_times_are_those_of_the_closed_form():
     np.testing.assert_allclose(times, exact[exact < 3], atol=2e-3)
 
 
-def test_new_values_do_not_retrace():
+def test_new_values_and_plain_transforms_do_not_retrace():
     traces = []
+
+    @jax.jit
+    def mean(flt):
+        traces.append(1)
+        return flt.system.restitution * flt.sensor.noise.std
+
+    values = [mean(mj.MomentFilter(ball(restitution=c), sensor(std))) for c, std in [(0.5, 0.1), (1, 2)]]
+    assert len(traces) == 1 and values[1] == 2
 
     class Counting(mj.AbstractSystem):
         rate: float
