@@ -19,10 +19,11 @@ def is_affine(function: Callable[[Array], Any], argument: Array) -> bool:
     return not depends(lambda x: jax.jvp(function, (x,), (argument,))[1], argument)
 
 
+def has_slope(function: Callable[[Array], Any], argument: Array) -> bool:
+    """Tell whether `function` can have a derivative. One such as `sign` depends on its argument, but has none."""
+    return depends(lambda step: jax.jvp(function, (argument,), (step,))[1], argument)
+
+
 def is_curved(function: Callable[[Array], Any], argument: Array) -> bool:
     """Tell whether `function` can have a second derivative. One such as `abs` has a slope that varies, but none."""
-
-    def slope(x: Array) -> Any:
-        return jax.jvp(function, (x,), (argument,))[1]
-
-    return depends(lambda step: jax.jvp(slope, (argument,), (step,))[1], argument)
+    return has_slope(lambda x: jax.jvp(function, (x,), (argument,))[1], argument)

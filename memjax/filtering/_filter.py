@@ -1,6 +1,7 @@
 """The filter as users see it."""
 
 import dataclasses
+import functools
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -199,7 +200,7 @@ class MomentFilter(eqx.Module):
     def _closed_form(self) -> bool:
         return self.method == "auto" and self.order == 2 and self.box is None
 
-    def _reachable(self, prior: Prior, events: EventLog | None = None) -> Labels:
+    def _reachable(self, prior: Prior, events: EventLog | None = None, routes: int = 1) -> Labels:
         modes = self.system.modes()
         if not self._closed_form:
             if events is not None:
@@ -207,13 +208,16 @@ class MomentFilter(eqx.Module):
             return Labels((tuple(range(self.sheets)),) * len(modes), self.sheets)
         anywhere = isinstance(prior, Gaussian) and prior.mode_probabilities is not None
         starts, observed = range(len(modes) if anywhere else 1), () if events is None else events.observed
-        reachable = Labels.reachable(modes, self.sheets, starts, observed)
-        check_parts(reachable, self.parts)
+        reachable = Labels.reachable(modes, self.sheets, starts, observed, routes)
+        if routes == 1:
+            check_parts(reachable, self.parts)
         return reachable
 
     def _labels(self, prior: Prior, events: EventLog | None = None, control: Any = None) -> Labels:
-        labels = self._reachable(prior, events)
-        return share_out(self.system, len(prior.mean), control, labels, self.parts) if self._closed_form else labels
+        if not self._closed_form:
+            return self._reachable(prior, events)
+        reachable = functools.partial(self._reachable, prior, events)
+        return share_out(self.system, len(prior.mean), control, reachable, self.parts)
 
     def _method(self, size: int, labels: Labels) -> AbstractMethod:
         if self.method == "moment_ode" and self.box is not None:

@@ -14,31 +14,44 @@ Place = tuple[int, int]
 class Labels:
     """Only components with one mode and one label are merged.
 
-    A label is `sheet + sheets * parity`. The sheet is the number of jumps modulo `sheets`, and the parity is that of
-    the number of observed jumps, which tells the mass that has taken an event from the mass that still waits for it.
+    A label is `sheet + sheets * (parity + 2 * route)`. The sheet is the number of jumps modulo `sheets`. The parity is
+    that of the number of observed jumps, which tells the mass that has taken an event from the mass that still waits
+    for it. The route tells apart the mass that took different jumps to one mode, as in a corner: each jump has a code,
+    and the route is the exclusive or of the codes of those taken. So their order does not count.
     """
 
     slots: tuple[tuple[int, ...], ...]
     """For each mode, the label of each of its components. Those with one label are adjacent, and equally many."""
     sheets: int
     observed: tuple[Place, ...] = ()
+    codes: tuple[tuple[Place, int], ...] = ()
+    """The jumps whose code is not zero."""
 
     @classmethod
     def reachable(
-        cls, modes: Sequence[Mode], sheets: int, starts: Sequence[int], observed: tuple[Place, ...] = ()
+        cls, modes: Sequence[Mode], sheets: int, starts: Sequence[int], observed: tuple[Place, ...] = (), routes: int = 1
     ) -> "Labels":
-        """Give one component to each label that mass can reach from the modes `starts`, and to every other mode."""
-        rule, found = cls((), sheets, observed), set()
+        """Give one component to each label that mass can reach from the modes `starts`, and to every other mode.
+
+        The jumps from one mode to another get the codes 0, 1, 2 and so on, modulo `routes`, a power of two.
+        """
+        jumps = [sorted(mode.jumps, key=lambda jump: isinstance(jump.trigger, At)) for mode in modes]
+        codes = [
+            ((mode, k), sum(other.target(mode) == jump.target(mode) for other in row[:k]) % routes)
+            for mode, row in enumerate(jumps)
+            for k, jump in enumerate(row)
+            if not isinstance(jump.trigger, At)
+        ]
+        rule, found = cls((), sheets, observed, tuple(pair for pair in codes if pair[1])), set()
         for index in [*starts, *range(len(modes))]:
             waiting = [(index, 0)] if index in starts or all(mode != index for mode, _ in found) else []
             while waiting:
                 mode, label = waiting.pop()
                 if (mode, label) not in found:
                     found.add((mode, label))
-                    jumps = sorted(modes[mode].jumps, key=lambda jump: isinstance(jump.trigger, At))
-                    waiting += [(jump.target(mode), rule.after(label, (mode, k))) for k, jump in enumerate(jumps)]
+                    waiting += [(jump.target(mode), rule.after(label, (mode, k))) for k, jump in enumerate(jumps[mode])]
         slots = tuple(tuple(sorted(label for m, label in found if m == mode)) for mode in range(len(modes)))
-        return cls(slots, sheets, observed)
+        return dataclasses.replace(rule, slots=slots)
 
     @property
     def flat(self) -> list[tuple[int, int]]:
@@ -62,5 +75,10 @@ class Labels:
 
     def after(self, label: int, jump: Place | None = None) -> int:
         """Give the label that mass has after a jump, by default one that is not observed."""
-        parity, sheet = divmod(label, self.sheets)
-        return (sheet + 1) % self.sheets + self.sheets * (parity ^ (jump in self.observed))
+        bits, sheet = divmod(label, self.sheets)
+        flips = (jump in self.observed) + 2 * sum(code for place, code in self.codes if place == jump)
+        return (sheet + 1) % self.sheets + self.sheets * (bits ^ flips)
+
+    def parity(self, label: int) -> int:
+        """Give the parity of a label's number of observed jumps."""
+        return label // self.sheets % 2

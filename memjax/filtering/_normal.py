@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from memjax._linalg import TINY
+
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 LEAST_RATIO = 1.066
@@ -68,6 +70,11 @@ def cut(alpha: Float[Array, "*shape"]) -> Cut:
         excess=jnp.where(behind, excess, x + mean),
         variance=jnp.where(behind, excess * (tail - excess), 1 - mean * (x + mean)),
     )
+
+
+def upper_tail(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Compute `P(z > x)` for `x >= 0`, to a relative precision that holds far out."""
+    return jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI) / cut(-x - TINY).mean
 
 
 def third_cumulant(part: Cut) -> Array:

@@ -1,5 +1,6 @@
 """The filter's options: their limits, their defaults, and the method that they lead to."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from memjax.filtering._labels import Labels
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._schedule import unscheduled
 from memjax.filtering.closed_form._closed_form import ClosedForm
-from memjax.filtering.closed_form._width import default_width
+from memjax.filtering.closed_form._width import default_parts, spend
 from memjax.filtering.grid._grid import Grid
 from memjax.maxent._basis import exponents
 from memjax.maxent._dual import LBFGS, AbstractDualSolver
@@ -86,18 +87,18 @@ def check_parts(reachable: Labels, parts: int | None) -> None:
         )
 
 
-def share_out(system: AbstractSystem, size: int, control: Any, reachable: Labels, parts: int | None) -> Labels:
-    """Share out `parts` equally, in a power of two, among the sheets that mass can reach."""
-    count, widths = len(reachable.flat), []
-    if parts is not None:
-        return reachable.with_width(2 ** ((parts // count).bit_length() - 1))
+def share_out(
+    system: AbstractSystem, size: int, control: Any, reachable: Callable[[int], Labels], parts: int | None
+) -> Labels:
+    """Share out `parts`, or the default number, among the labels that mass can reach with some number of routes."""
+    chosen = [] if parts is None else [parts]
 
     def choose(x: Array, control: Any) -> None:
-        dynamics = Dynamics(unscheduled(system.modes()), 0, x, x[0], x[0], control)
-        widths.append(default_width(dynamics, x, count))
+        chosen.append(default_parts(reachable, Dynamics(unscheduled(system.modes()), 0, x, x[0], x[0], control), x))
 
-    jax.eval_shape(choose, jnp.ones(size), control)
-    return reachable.with_width(widths[0])
+    if parts is None:
+        jax.eval_shape(choose, jnp.ones(size), control)
+    return spend(reachable, chosen[0])
 
 
 def choose_method(

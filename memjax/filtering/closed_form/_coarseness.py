@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from memjax._linalg import dot, root
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._reduction import whitened
+from memjax.filtering.closed_form._reduction import squared_distances
 
 # Pieces that overlap merge into something like a Gaussian. Only a squared distance above this, in the covariance
 # that the pieces have by themselves, shows a gap between them. No gap counts for more than the second number.
@@ -23,7 +23,7 @@ def bridged_gaps(pieces: Mass, parts: Mass, sources: Float[Array, "part piece"])
     """Give the width of the gaps that the merges of one sheet bridged, weighted by the mass that crossed them."""
 
     def bridged(part: Mass, shares: Float[Array, " piece"]) -> Scalar:
-        squares = jnp.sum(whitened(part.mean, dot(shares, pieces.cov), pieces.mean)[0] ** 2, 0)
+        squares = squared_distances(part.mean, dot(shares, pieces.cov), pieces.mean)
         return dot(shares, root(jnp.clip(squares - _GAP, 0, _WIDEST)))
 
     return dot(parts.weight, jax.vmap(bridged)(parts, sources))

@@ -119,7 +119,7 @@ def _onto_guard(dynamics: Dynamics, edge: Edge, s: Scalar, mass: Mass) -> tuple[
     closing, gap = jnp.maximum(-level.speed, 0), level.distance
     delay = gap * closing / (closing**2 + 2 * jnp.abs(gap * level.acceleration) + TINY**2)
     delay = jnp.clip(delay, -jnp.minimum(turning_limit(dynamics.jacobian(s, mass.mean)), NEVER), 1 - s)
-    left = jnp.minimum(gap + delay * level.speed - dot(jnp.abs(level.normal), resolution(mass.mean)), 0)
+    left = gap + delay * level.speed - dot(jnp.abs(level.normal), resolution(mass.mean))
     mean = mass.mean + delay * dynamics.velocity(s, mass.mean)
     return s + delay, mass._replace(mean=mean - left * level.normal / (dot(level.normal, level.normal) + TINY))
 
@@ -150,7 +150,7 @@ def _launch(dynamics: Dynamics, packets: Packets) -> tuple[Pair, list[Array], Li
     times, mass = packets
     s, mean, cov = (dot(mass.weight, leaf) for leaf in (times, mass.mean, mass.cov))
     # A light packet has had no say in the step. Its flight stops early rather than blow up.
-    ages = jnp.minimum(1 - times, jax.lax.stop_gradient(STRETCH * turning_limit(dynamics.jacobian(s, mean))))
+    ages = jnp.minimum(1 - times, STRETCH * turning_limit(dynamics.jacobian(s, mean)))
     paths = jax.vmap(lambda s, age, x: padded(dynamics, mean_path(dynamics, s, age, x)))(times, ages, mass.mean)
     middle = dot(mass.weight, horner(paths, 0.5))
     return ages, paths, Linearisation.of(dynamics, s + dot(mass.weight, ages) / 2, middle, cov)

@@ -42,6 +42,11 @@ class Edge(NamedTuple):
         return isinstance(guard, AbstractGuard) and not (guard.diffusive or self.passes) and self.target == self.mode
 
 
+def by_chance(jump: Jump) -> bool:
+    """Tell whether noise or a rate sets off a jump, so that mass trickles through it."""
+    return isinstance(jump.trigger, Rate) or (isinstance(jump.trigger, AbstractGuard) and jump.trigger.diffusive)
+
+
 class Group(NamedTuple):
     """Adjacent rows that share a mode, and an edge if they are pairs."""
 

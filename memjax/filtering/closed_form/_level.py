@@ -17,6 +17,9 @@ from memjax.model._hybrid import Jump
 
 # A curved guard is expanded at most this many deviations from the mean, since the mass knows nothing further out.
 _REACH = 3.0
+# On the way there its tangent may turn by this much, in radians of the whitened state. A tangent that has turned far
+# would cut across a part that lies along the guard, and take mass that never comes near it.
+_SWING = 0.3
 # Where a guard's slope vanishes, as at the centre of a round table, it counts as this many scaled units away.
 _FARTHEST = 1e4
 # A mean that is fewer deviations in front of a conditional guard than any cut Gaussian's has mass behind it.
@@ -74,7 +77,11 @@ def level_of(
     distance, normal = jax.value_and_grad(level, 1)(s, mass.mean)
     deviation, gain = spread_along(mass, normal)
     contact = mass.mean if on_guard else mass.mean - jnp.clip(distance / deviation, -_REACH, _REACH) * gain
-    point = mass.mean if flat else contact
+    point = mass.mean
+    if not (flat or on_guard):
+        turn = jax.jvp(lambda x: jax.grad(level, 1)(s, x), (point,), (contact - point,))[1]
+        swing = (dot(turn, dot(mass.cov, turn)) - dot(turn, gain) ** 2) / deviation**2
+        point += (contact - point) / jnp.sqrt(1 + jnp.maximum(swing, 0) / _SWING**2)
     if not flat:
         distance, normal = jax.value_and_grad(level, 1)(s, point)
         gain = 0 * gain if on_guard else spread_along(mass, normal)[1]

@@ -47,4 +47,4 @@ def close_window(
 
 
 def _parities(layout: Layout) -> np.ndarray:
-    return np.array([label // layout.labels.sheets for _, label in layout.labels.flat], np.int32)
+    return np.array([layout.labels.parity(label) for _, label in layout.labels.flat], np.int32)

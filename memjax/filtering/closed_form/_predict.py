@@ -23,13 +23,14 @@ from memjax.filtering.closed_form._coarseness import bend_across, bridged_gaps
 from memjax.filtering.closed_form._flow import Flow, Linearisation, follow
 from memjax.filtering.closed_form._flux import Packets, guard_packets
 from memjax.filtering.closed_form._landing import Landing, land
-from memjax.filtering.closed_form._layout import Edge, Layout
+from memjax.filtering.closed_form._layout import Edge, Layout, by_chance
 from memjax.filtering.closed_form._leap import can_leap, leap
 from memjax.filtering.closed_form._level import Level, level_of
 from memjax.filtering.closed_form._listening import close_window, weigh_flux
 from memjax.filtering.closed_form._profile import close, kinds_of
 from memjax.filtering.closed_form._rates import rate_loss
-from memjax.filtering.closed_form._reduction import reduce
+from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Shares, merge_all, pair_up
+from memjax.filtering.closed_form._slices import slice_up
 from memjax.filtering.closed_form._step_size import STRETCH, request_step
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
@@ -65,7 +66,7 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
             covered, leapt = leap(layout, left_of(before), before.parts)
             before = before._replace(remaining=before.remaining * (1 - covered), parts=leapt)
         rest = left_of(before)
-        wanted, smooth, quiet = detached(lambda: request_step(layout, rest, before.parts))
+        wanted, smooth, quiet = request_step(layout, rest, before.parts)
         # The last of the substeps share out what is left, however coarsely.
         left = max_substeps - before.substeps
         shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)
@@ -155,7 +156,14 @@ def _regroup(layout: Layout, before: Progress, bends_of: Callable[[Mass], Array]
         members = np.concatenate([members, count + layout.inflows], 1)
     pieces = take(before.parts, members)
     bends = None if bends_of is None else bends_of(pieces)
-    parts, sources = jax.vmap(lambda pieces, bend: reduce(pieces, width, bend, before.substeps))(pieces, bends)
+
+    def reduce(pieces: Mass, bend: Array | None) -> tuple[Mass, Shares]:
+        if width > _UNSPLIT:
+            return slice_up(pieces, width, 0 * pieces.mean[0] if bend is None else bend)
+        trickles = layout.landings.each(lambda edge: by_chance(edge.jump)).any()
+        return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)
+
+    parts, sources = jax.vmap(reduce)(pieces, bends)
     lost = jnp.sum(jax.vmap(bridged_gaps)(*jax.lax.stop_gradient((pieces, parts, sources))))
     if bends is not None:
         lost += jnp.sum(jax.vmap(bend_across)(*jax.lax.stop_gradient((parts, bends))))

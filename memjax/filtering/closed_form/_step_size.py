@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from memjax._linalg import TINY, diagonal, dot, identity, ramp, resolution, root, sandwich
 from memjax._trees import take
 from memjax.compiling._dependence import depends, is_affine
+from memjax.compiling._simplify import detached
 from memjax.filtering._arrival import NEVER, arrival, quotient
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
@@ -48,6 +49,7 @@ _LIGHT = 0.01  # a part of this weight may take steps twice as long as it asks f
 # period. A trial is cut to no less than `_SHRINK` of itself, so `_TRIALS` of them close in on a step to 1e-4.
 _PROBES = (np.arange(28) + 0.6 + 0.3 * (np.arange(28) * 0.6180339887 % 1)) / 28
 _SHRINK, _TRIALS = 0.4, 10
+_SETTLED = 0.99  # a trial that keeps this share of the last is taken
 
 
 class Request(NamedTuple):
@@ -153,7 +155,7 @@ def _smooth_limit(dynamics: Dynamics, mass: Mass) -> Scalar:
         return trial[0] * factor, factor, trial[2] + 1
 
     start = jnp.minimum(step, 1.0), zero, jnp.int32(0)
-    return jax.lax.while_loop(lambda trial: (trial[1] < 0.99) & (trial[2] < _TRIALS), shorten, start)[0]
+    return detached(lambda: jax.lax.while_loop(lambda t: (t[1] < _SETTLED) & (t[2] < _TRIALS), shorten, start)[0])
 
 
 def _everything(dynamics: Dynamics, s: Scalar, x: Vector) -> list[Array]:

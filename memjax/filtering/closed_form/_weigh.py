@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from memjax._linalg import TINY, diagonal, dot, outer, semidefinite
 from memjax._trees import stack
-from memjax.compiling._dependence import depends
+from memjax.compiling._dependence import has_slope
 from memjax.filtering._cut_gaussian import CutGaussian, nearest
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._mass import Mass, pool_logs, spread_along
@@ -41,7 +41,7 @@ def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Mas
     else:
         cut_gaussian = CutGaussian.fit(mass, nearest(mass, dynamics.walls(0.0, mass.mean, mass.cov)))
         parent, cutter = Mass(mass.weight, *cut_gaussian[:2]), cut_gaussian.cut
-    uneven = depends(observation.log_jacobian, mass.mean)
+    uneven = has_slope(observation.log_jacobian, mass.mean)
 
     def one(prior: Mass, log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> tuple[Mass, Scalar]:
         def refine(guess: Mass) -> tuple[Mass, Linearised]:

@@ -1,33 +1,43 @@
-"""How many parts each sheet gets by default. It can depend only on the system's form, since it fixes array shapes."""
+"""How a belief's parts are spent. That can depend only on the system's form, since it fixes array shapes."""
 
 import functools
+from collections.abc import Callable
 
 from memjax.compiling._dependence import is_curved
 from memjax.filtering._dynamics import Dynamics, Vector
+from memjax.filtering._labels import Labels
 from memjax.filtering.closed_form._bend import bends_anywhere
-from memjax.model._guards import AbstractGuard
-from memjax.model._hybrid import Jump
+from memjax.filtering.closed_form._layout import by_chance
 
-# Two parts hold the skew that one guard leaves. Corners take twice as many, and corners in a model that bends four
-# times. Where chance sets off a jump from a drift that bends, early and late mass end far apart, which takes the most.
-_LEAST, _MOST = 2, 16
-# The width is halved, down to the least, while it has more parts than this, or its parts more covariance entries.
+# Routes for four jumps to one mode. More jumps share codes, but any four in a row differ.
+_ROUTES = (1, 2, 4)
+# Two parts hold the skew that one guard leaves. Corners in a model that bends take eight. So does a rate out of a drift
+# that bends. Where noise carries such a drift to a guard, early and late mass end far apart, which takes the most.
+_PAIR, _SLICED, _MOST = 2, 8, 16
+# By default a belief has no more parts than this, and its parts no more covariance entries than this.
 _PARTS, _ENTRIES = 64, 1200
+# Routes are worth more than width. With this many, they use up the default parts of a model that does not bend.
+_ENOUGH_ROUTES = 4
 
 
-def default_width(dynamics: Dynamics, x: Vector, sheets: int) -> int:
-    """Choose the width for a system whose mass can reach this many sheets."""
+def spend(reachable: Callable[[int], Labels], parts: int) -> Labels:
+    """Spend at most `parts` on routes first, and then on a width that is a power of two.
+
+    `reachable(routes)` gives the labels that mass can reach.
+    """
+    options = [reachable(routes) for routes in _ROUTES]
+    labels = max((option for option in options if len(option.flat) <= parts), key=lambda option: len(option.flat))
+    return labels.with_width(2 ** ((parts // len(labels.flat)).bit_length() - 1))
+
+
+def default_parts(reachable: Callable[[int], Labels], dynamics: Dynamics, x: Vector) -> int:
+    """Choose the number of parts for a system."""
     modes = [dynamics.within(index) for index in range(len(dynamics.modes))]
-    curved = [is_curved(functools.partial(mode.velocity, 0.0), x) for mode in modes]
-    width = _LEAST
-    if any(len(mode.jumps) > 1 for mode in modes):
-        width *= 4 if bends_anywhere(dynamics, x) else 2
-    if any(curved[mode.index] and _by_chance(jump) for mode in modes for jump in mode.jumps):
-        width = _MOST
-    while width > _LEAST and width * sheets > min(_PARTS, _ENTRIES / len(x) ** 2):
-        width //= 2
-    return width
-
-
-def _by_chance(jump: Jump) -> bool:
-    return not isinstance(jump.trigger, AbstractGuard) or jump.trigger.diffusive
+    sheets, routed = (len(reachable(routes).flat) for routes in (_ROUTES[0], _ROUTES[-1]))
+    width = 1 if routed >= _ENOUGH_ROUTES * sheets else _PAIR
+    if any(len(mode.jumps) > 1 for mode in modes) and bends_anywhere(dynamics, x):
+        width = _SLICED
+    for mode in modes:
+        if is_curved(functools.partial(mode.velocity, 0.0), x) and any(map(by_chance, mode.jumps)):
+            width = max(width, _MOST if any(guard.diffusive for guard in mode.guards) else _SLICED)
+    return max(min(width * routed, _PARTS, _ENTRIES // len(x) ** 2), _PAIR * sheets)
