@@ -15,7 +15,7 @@ from memjax._linalg import TINY, diagonal, dot, identity, ramp, resolution, root
 from memjax._trees import take
 from memjax.compiling._dependence import depends, is_affine
 from memjax.compiling._simplify import detached
-from memjax.filtering._arrival import NEVER, arrival, quotient
+from memjax.filtering._arrival import NEVER, arrival, postponed, quotient
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
 from memjax.filtering.closed_form._approach import Approach
@@ -35,10 +35,11 @@ _TURN = 0.6  # the most that a substep may decay or rotate the linearised flow, 
 _DEFECT = 0.02  # the most that the mean's path may miss the drift by, in deviations
 _GUARD_DEFECT = 0.2  # the most that a guard's distance may miss its parabola by, as a share of the room that is left
 _EDGE = 3.2  # deviations from a part's mean to its edge
-_SLICE = 2.0  # deviations of the crossing time in a substep, where mass may jump twice
+_SLICE = 1.0  # deviations of the crossing time in a substep, where mass may jump twice
 _DIFFUSED = 0.1  # the most that noise may add to the variance of a distance, as a share, while two guards are near
 # A step is quiet if less than this mass comes within this many deviations of a guard, in this many times its length.
 _NOTHING, _FAR, _MARGIN = 1e-9, 6.5, 1.25
+_LEAVING = (1.0, 3.0)  # between these speeds away from a guard, in deviations, a part has left it
 _FAINT = 1e-6  # a lighter part does not limit the step at all
 _WIDE = 8.0  # a pause of this many deviations of the crossing time is halved
 _GRAZE = 0.1  # the deviations by which a path may dip behind a guard and return within a substep
@@ -72,7 +73,7 @@ def request_step(layout: Layout, dynamics: Dynamics, parts: Mass) -> Request:
         outlook = rows.map(_outlook, dynamics, lengths, sources)
         pauses = rows.by_target().map(_pause, dynamics, lengths, outlook.time, outlook.landed)
         own, openings = jax.vmap(_jump_limit)(outlook, pauses)
-        opens = jax.vmap(lambda approach: approach.window(_FAR)[0])(outlook.approach)
+        opens = jax.vmap(lambda outlook: outlook.opening(_FAR, NEVER))(outlook)
         # Where two guards' windows overlap, which one the mass meets first is decided slice by slice.
         mine = rows.part[None] == np.arange(len(ones))[:, None]
         openings = jnp.where(mine & ~rows.each(lambda edge: edge.passes)[None], openings[None], NEVER)
@@ -196,6 +197,11 @@ class _Outlook(NamedTuple):
     rate: Scalar
     """The highest rate of spontaneous jumps across the part; negative for a guard."""
 
+    def opening(self, edge: float, latest: Scalar | float) -> Scalar:
+        """Find when the flux begins. A part that is close but moves away has none until it is back, or the `latest`."""
+        away = jnp.where(self.diffusion > 0, 0, jnp.minimum(self.approach.comeback(edge), latest))
+        return jnp.maximum(self.approach.window(edge)[0], away)
+
 
 def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
     jump, zero = edge.jump, jnp.zeros_like(mass.weight)
@@ -257,12 +263,13 @@ def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar]:
     crossing = jnp.minimum(quotient(root(variance), fall), quotient(variance, outlook.diffusion))
     slice_ = _SLICE * jnp.minimum(crossing, jnp.maximum((last - first) / (2 * _EDGE), crossing / 4))
     # The pause is the mean's. In a part that takes long to cross, the slow mass comes back much sooner.
+    leaving = postponed(ramp(approach.speed / (root(v2) + TINY), *_LEAVING))
+    first = outlook.opening(_EDGE, postponed(ramp(approach.speed / (root(v2 + 3 * v3) + TINY), _EDGE, 2 * _EDGE)))
     limit = first + jnp.maximum(pause / (1 + (_WIDE * crossing / (pause + TINY**0.5)) ** 2), slice_ / 2)
 
     # A path that curves away could cross and come back unseen, so the step ends where it turns.
     turning = quotient(jnp.maximum(-approach.speed, 0) + root(v2), approach.acceleration)
     turning = jnp.maximum(turning, root(quotient(8 * _GRAZE * root(variance), approach.acceleration)))
-    leaving = NEVER * ramp(approach.speed / (root(v2) + TINY), 1, 3)
     limit = jnp.minimum(limit, jnp.maximum(first, turning + leaving + jnp.where(outlook.diffusion > 0, crossing, 0)))
 
     # Hops need no steps where noise feeds each what the impact takes, or where they die out early in the interval.
