@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and checking values where they are known."""
 
+import contextlib
 import sys
 from typing import Any, TypeVar
 
@@ -15,6 +16,13 @@ Tree = TypeVar("Tree")
 def is_traced(tree: Any) -> bool:
     """Tell whether any value in `tree` is unknown while tracing."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def eagerly() -> contextlib.AbstractContextManager[Any]:
+    """Compute on known values at once, even in `jit`. Not in `shard_map`, which takes no constant of its own mesh."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return contextlib.nullcontext()
+    return jax.ensure_compile_time_eval()
 
 
 def unmasked(value: Any) -> Any:
@@ -50,7 +58,7 @@ def as_float(value: Any) -> Float[Array, "..."]:
     if is_traced(value):
         return jnp.asarray(value, dtype)
     # NaN marks a missing sample, and is no fault for `debug_nans` to report.
-    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+    with eagerly(), jax.debug_nans(False):
         return jnp.asarray(as_numpy(value, dtype))
 
 

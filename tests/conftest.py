@@ -17,7 +17,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
 # Every call into these packages checks its annotated shapes.
 install_import_hook(
-    [f"memjax.{name}" for name in ("model", "systems", "simulation", "plot", "checking")], "annotated_shapes.checked"
+    [f"memjax.{name}" for name in ("model", "systems", "simulation", "plot", "checking", "filtering")],
+    "annotated_shapes.checked",
 )
 
 

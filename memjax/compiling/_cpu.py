@@ -78,7 +78,9 @@ class _Layout:
                 known.update(operation.outputs)
                 continue
             price = cost(operation, [program.avals[i] for i in operation.inputs])
-            fuses = price is not None and (operation.primitive.name in PRODUCTS or fusable.intersection(operation.inputs))
+            fuses = price is not None and (
+                operation.primitive.name in PRODUCTS or fusable.intersection(operation.inputs)
+            )
             cone = functools.reduce(
                 lambda bits, i: bits | behind.get(i, 0),
                 operation.inputs,
@@ -86,7 +88,11 @@ class _Layout:
             )
             for i in operation.outputs:
                 real = jnp.issubdtype(program.avals[i].dtype, jnp.floating)
-                if uses[i] > 1 and real and ((price and cone.bit_count() >= _WORTH_STORING) or (fuses and i in compared)):
+                if (
+                    uses[i] > 1
+                    and real
+                    and ((price and cone.bit_count() >= _WORTH_STORING) or (fuses and i in compared))
+                ):
                     forced.add(i)
                 elif fuses:
                     fusable.add(i)

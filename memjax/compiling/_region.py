@@ -43,7 +43,9 @@ def region(function: Callable[..., Any], *arguments: Any) -> Any:
         program = trace(
             lambda *xs: run(closed.jaxpr, put(closed.consts, traced, xs[: len(traced)]), *xs[len(traced) :]), inputs
         )[0]
-    inputs = [varying_like(x, [jax.typeof(other) for other in inputs]) for x in inputs]
+    if not jax.sharding.get_abstract_mesh().empty:
+        types = [jax.typeof(x) for x in inputs]
+        inputs = [varying_like(x, types) for x in inputs]
     outputs = _region_p.bind(*inputs, program=program, axes=(None,) * len(inputs))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

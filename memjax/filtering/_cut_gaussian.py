@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from memjax._linalg import outer
 from memjax._trees import select
 from memjax.filtering._dynamics import HalfSpace, Matrix, Scalar, Vector
-from memjax.filtering._mass import Mass, rescale_along, spread_along
+from memjax.filtering._mass import Mass, Weighed, rescale_along, spread_along
 from memjax.filtering._normal import cut, uncut
 from memjax.filtering._observation import ChannelMatrix, Channels, Conditioned, Linearised, Observation
 
@@ -29,21 +29,18 @@ def nearest(mass: Mass, walls: Sequence[HalfSpace]) -> HalfSpace | None:
     return functools.reduce(lambda best, wall: select(clearance(mass, wall) < clearance(mass, best), wall, best), walls)
 
 
-def truncate(mean: Vector, cov: Matrix, wall: HalfSpace | None) -> Mass:
-    """Take the moments of a Gaussian inside a wall. The weight is the log of its mass there."""
-    whole = Mass(jnp.zeros((), mean.dtype), mean, cov)
+def truncate(mean: Vector, cov: Matrix, wall: HalfSpace | None) -> Weighed:
+    """Take the mass and the moments of a Gaussian inside a wall."""
+    whole = Mass(jnp.ones((), mean.dtype), mean, cov)
     if wall is None:
-        return whole
+        return Weighed(0 * whole.weight, whole)
     deviation, gain = spread_along(whole, wall.normal)
     alpha = wall.distance(mean) / deviation
     part = cut(alpha)
     narrowed = rescale_along(whole, wall.normal, jnp.sqrt(part.variance))
     # Far behind the wall, the step to it and the excess beyond it are added one by one, to keep the excess.
-    return Mass(
-        part.log_mass,
-        jnp.where(alpha < 0, (mean - alpha * gain) + part.excess * gain, mean + part.mean * gain),
-        narrowed.cov,
-    )
+    inside = jnp.where(alpha < 0, (mean - alpha * gain) + part.excess * gain, mean + part.mean * gain)
+    return Weighed(part.log_mass, narrowed._replace(mean=inside))
 
 
 class CutGaussian(NamedTuple):
@@ -63,10 +60,9 @@ class CutGaussian(NamedTuple):
         mean = mass.mean - gain * (shift / jnp.sqrt(variance))
         return cls(mean, mass.cov + (1 / variance - 1) * outer(gain, gain), wall)
 
-    def cut(self, gaussian: Mass) -> tuple[Scalar, Mass]:
-        """Cut another Gaussian at the same wall. Give the log of its mass inside, and its moments there."""
-        inside = truncate(gaussian.mean, gaussian.cov, self.wall)
-        return inside.weight, inside._replace(weight=gaussian.weight)
+    def cut(self, gaussian: Mass) -> Weighed:
+        """Cut another Gaussian at the same wall."""
+        return truncate(gaussian.mean, gaussian.cov, self.wall)
 
     def condition(
         self, mass: Mass, observation: Observation, noise_mean: Channels, noise_cov: ChannelMatrix
@@ -75,7 +71,7 @@ class CutGaussian(NamedTuple):
         line = observation.linearise(mass.mean, mass.cov)
         after = observation.condition(line, self.mean, self.cov, noise_mean, noise_cov)
         for _ in range(0 if observation.is_linear() else _REFINEMENTS):
-            inside = truncate(after.mean, after.cov, self.wall)
+            inside = truncate(after.mean, after.cov, self.wall).mass
             line = observation.linearise(inside.mean, inside.cov)
             after = observation.condition(line, self.mean, self.cov, noise_mean, noise_cov)
         return line, after

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from memjax._arrays import is_traced
+from memjax._arrays import eagerly, is_traced
 from memjax.filtering._labels import Place
 from memjax.model._events import Events
 from memjax.model._guards import At
@@ -91,7 +91,7 @@ def read_events(events: Events, modes: Sequence[Mode], start: Scalar, end: Scala
     if events.times.ndim != 1:
         raise ValueError(f"The events' times have shape {events.times.shape}; for several recordings use `run_batch`.")
     observed = _places(events, modes)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         which = -1.0 if events.which is None else events.which
         columns = jnp.broadcast_arrays(events.times, events.std, jnp.asarray(which, start.dtype))
         order = jnp.argsort(events.times)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_float, floats_to_arrays, is_traced
+from memjax._arrays import as_float, eagerly, floats_to_arrays, is_traced
 from memjax._status import Status, flag
 from memjax._trees import take
 from memjax.compiling._region import compiled
@@ -236,14 +236,14 @@ class MomentFilter(eqx.Module):
         us, noise = _controls(us, len(spans)), _rows("noise", checked_noise(noise), len(spans))
         if not is_traced((self, prior, origin, us)):
             u = jax.tree.map(lambda leaf: np.asarray(leaf)[0], us)
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 _check_known(self, prior, origin, u)
         return Series(Inputs(origin, spans, ys, us, noise), valid, self._events(events, origin, spans))
 
     def _events(self, events: Events | None, origin: Array, spans: Array) -> EventLog | None:
         if events is None:
             return None
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             end = origin + jnp.sum(spans)
         return read_events(events, self.system.modes(), origin, end)
 

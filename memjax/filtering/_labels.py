@@ -14,10 +14,13 @@ Place = tuple[int, int]
 class Labels:
     """Only components with one mode and one label are merged.
 
-    A label is `sheet + sheets * (parity + 2 * route)`. The sheet is the number of jumps modulo `sheets`. The parity is
-    that of the number of observed jumps, which tells the mass that has taken an event from the mass that still waits
-    for it. The route tells apart the mass that took different jumps to one mode, as in a corner: each jump has a code,
-    and the route is the exclusive or of the codes of those taken. So their order does not count.
+    A label is `sheet + sheets * (parity + 2 * passed + 4 * route)`:
+
+    - The sheet is the number of jumps, modulo `sheets`.
+    - The parity, of the number of observed jumps, tells the mass that has taken an event from the mass that waits.
+    - `passed` flips when mass passes through a guard whose condition fails, which keeps the two sides apart.
+    - The route tells apart mass that took different jumps to one mode, as in a corner. Each jump has a code, and the
+      route is the exclusive or of the codes of those taken, so their order does not count.
     """
 
     slots: tuple[tuple[int, ...], ...]
@@ -29,7 +32,12 @@ class Labels:
 
     @classmethod
     def reachable(
-        cls, modes: Sequence[Mode], sheets: int, starts: Sequence[int], observed: tuple[Place, ...] = (), routes: int = 1
+        cls,
+        modes: Sequence[Mode],
+        sheets: int,
+        starts: Sequence[int],
+        observed: tuple[Place, ...] = (),
+        routes: int = 1,
     ) -> "Labels":
         """Give one component to each label that mass can reach from the modes `starts`, and to every other mode.
 
@@ -50,6 +58,7 @@ class Labels:
                 if (mode, label) not in found:
                     found.add((mode, label))
                     waiting += [(jump.target(mode), rule.after(label, (mode, k))) for k, jump in enumerate(jumps[mode])]
+                    waiting += [(mode, rule.passed(label)) for jump in jumps[mode] if jump.when is not None]
         slots = tuple(tuple(sorted(label for m, label in found if m == mode)) for mode in range(len(modes)))
         return dataclasses.replace(rule, slots=slots)
 
@@ -76,8 +85,13 @@ class Labels:
     def after(self, label: int, jump: Place | None = None) -> int:
         """Give the label that mass has after a jump, by default one that is not observed."""
         bits, sheet = divmod(label, self.sheets)
-        flips = (jump in self.observed) + 2 * sum(code for place, code in self.codes if place == jump)
+        flips = (jump in self.observed) + 4 * sum(code for place, code in self.codes if place == jump)
         return (sheet + 1) % self.sheets + self.sheets * (bits ^ flips)
+
+    def passed(self, label: int) -> int:
+        """Give the label that mass has after passing through a guard without a jump."""
+        bits, sheet = divmod(label, self.sheets)
+        return sheet + self.sheets * (bits ^ 2)
 
     def parity(self, label: int) -> int:
         """Give the parity of a label's number of observed jumps."""

@@ -32,6 +32,22 @@ class Mass(NamedTuple):
         return order
 
 
+class Weighed(NamedTuple):
+    """Moments whose weight is too small or too large to hold, such as a likelihood. That of `mass` is 1."""
+
+    log_weight: Float[Array, "*batch"]
+    mass: Mass
+
+    @classmethod
+    def of(cls, log_weight: Float[Array, ""], mass: Mass) -> "Weighed":
+        """Give the moments of `mass` a new weight."""
+        return cls(log_weight, mass._replace(weight=jnp.ones_like(log_weight)))
+
+    def plain(self) -> Mass:
+        """Take the weight out of its log."""
+        return self.mass._replace(weight=jnp.exp(self.log_weight))
+
+
 def normalise(weights: Float[Array, " piece"]) -> tuple[Float[Array, ""], Float[Array, " piece"]]:
     """Split weights into their sum and their shares, which are equal where all vanish."""
     total = jnp.sum(weights)
@@ -57,11 +73,11 @@ def of_points(weights: Float[Array, " node"], points: Float[Array, "node state"]
     return Mass(total, mean, cov, dot(shares, monomials(offsets, order)) if order > 2 else None)
 
 
-def of_logs(logs: Float[Array, " node"], points: Float[Array, "node state"], order: int) -> Mass:
-    """Take the moments of points whose weights are logs. The result's weight is a log."""
+def of_logs(logs: Float[Array, " node"], points: Float[Array, "node state"], order: int) -> Weighed:
+    """Take the moments of points whose weights are logs."""
     top = jax.lax.stop_gradient(jnp.max(logs))
     mass = of_points(jnp.exp(jnp.minimum(logs - top, 1)), points, order)
-    return mass._replace(weight=top + jnp.log(mass.weight + TINY))
+    return Weighed.of(top + jnp.log(mass.weight + TINY), mass)
 
 
 def pool(pieces: Mass) -> Mass:
@@ -76,13 +92,13 @@ def pool(pieces: Mass) -> Mass:
     return Mass(total, mean, cov, dot(shares, shifted))
 
 
-def pool_logs(pieces: Mass) -> Mass:
-    """Merge pieces whose weights are logs, into one whose weight is a log."""
-    if len(pieces.weight) == 1:
+def pool_logs(pieces: Weighed) -> Weighed:
+    """Merge pieces whose weights are logs."""
+    if len(pieces.log_weight) == 1:
         return take(pieces, 0)
-    top = jax.lax.stop_gradient(jnp.max(pieces.weight))
-    merged = pool(pieces._replace(weight=jnp.exp(pieces.weight - top)))
-    return merged._replace(weight=top + jnp.log(merged.weight))
+    top = jax.lax.stop_gradient(jnp.max(pieces.log_weight))
+    merged = pool(pieces.mass._replace(weight=jnp.exp(pieces.log_weight - top)))
+    return Weighed.of(top + jnp.log(merged.weight), merged)
 
 
 def move(

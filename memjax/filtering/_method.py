@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from memjax._trees import take
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
 from memjax.filtering._events import Tally
-from memjax.filtering._mass import Mass
+from memjax.filtering._mass import Mass, Weighed
 from memjax.filtering._observation import Observation
 from memjax.maxent._density import MaxEntDensity
 from memjax.model._prior import Prior
@@ -83,8 +83,8 @@ class AbstractMethod(eqx.Module):
         """Carry the mixture of every mode over the unit interval of `dynamics`."""
 
     @abc.abstractmethod
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Mass, Report]:
-        """Apply Bayes' rule. The weight of the result is the log of the sample's likelihood."""
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
+        """Apply Bayes' rule. The weight of the result is the sample's likelihood."""
 
     @abc.abstractmethod
     def density(self, sheet: Mixture, walls: Sequence[HalfSpace], scale: Vector) -> MaxEntDensity:

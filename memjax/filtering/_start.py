@@ -33,6 +33,6 @@ def second_order_start(prior: Prior, walls: Sequence[HalfSpace], scale: Vector) 
         return points_inside(points / scale[None], probabilities, walls, 2)
     mass = scaled(prior, scale)
     for wall in walls:
-        inside = truncate(mass.mean, mass.cov, wall)
-        mass = inside._replace(weight=mass.weight * jnp.exp(inside.weight))
+        inside = truncate(mass.mean, mass.cov, wall).plain()
+        mass = inside._replace(weight=mass.weight * inside.weight)
     return mass

@@ -97,14 +97,14 @@ def update(
     used = observed & ~rejected
 
     before = concatenate([sheet.mass for sheet in sheets])
-    after, report = concatenate(
+    (log_likelihoods, after), report = concatenate(
         [
             jax.vmap(lambda sheet, i=i: method.weigh(dynamics.within(i), sheet, views[i % len(views)]))(sheet)
             for i, sheet in enumerate(sheets)
         ]
     )
     log_outlier = log_weight(chance) + log_jacobian + jnp.sum(jnp.where(used, log_wild, 0))
-    logs = jnp.concatenate([log_weight(before.weight) + log_weight(1 - chance) + after.weight, log_outlier[None]])
+    logs = jnp.concatenate([log_weight(before.weight) + log_weight(1 - chance) + log_likelihoods, log_outlier[None]])
     top = jax.lax.stop_gradient(jnp.max(logs))
     shares = jnp.exp(logs - top)
     total = jnp.sum(shares)

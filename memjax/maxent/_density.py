@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from memjax._arrays import as_float, is_traced
+from memjax._arrays import as_float, eagerly, is_traced
 from memjax._linalg import dot
 from memjax.maxent._basis import monomials
 from memjax.maxent._dual import AbstractDualSolver, Newton
@@ -183,7 +183,7 @@ def _read_pair(name: str, pair: Any, shapes: tuple[tuple[int, ...], ...], form: 
     parts = [as_float(part) for part in pair] if np.iterable(pair) else []
     if len(parts) != 2 or any(p.ndim > 1 or p.size != math.prod(s) for p, s in zip(parts, shapes, strict=True)):
         raise ValueError(f"`{name}` is {pair!r}; give {form} with the shapes {shapes[0]} and {shapes[1]}.")
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return parts[0].reshape(shapes[0]), parts[1].reshape(shapes[1])
 
 

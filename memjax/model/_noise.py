@@ -3,12 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from memjax._arrays import as_float, is_traced
+from memjax._arrays import as_float, eagerly, is_traced
 from memjax.maxent._targets import Moments, read_moments, read_samples
 from memjax.model._noise_maxent import shape_from_moments
 from memjax.model._noise_shapes import AbstractShape, GaussianShape, StudentShape
@@ -48,7 +47,7 @@ class Noise(eqx.Module):
                 raise ValueError(f"`correlation` has shape {correlation.shape}; `std` calls for {(size, size)}.")
         shape = GaussianShape(mean=as_float(np.zeros(size)), correlation=correlation, size=size)
         if correlation is not None and not is_traced(correlation):
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 if not shape.valid():
                     raise ValueError(
                         f"`correlation` is {correlation.tolist()}; "
@@ -130,5 +129,5 @@ class Noise(eqx.Module):
 
 def _fitted(moments: Any, origin: Any, scale: Any, order: int) -> Noise:
     std, shape = shape_from_moments(moments, origin, scale, order)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return Noise(shape, std[0] if shape.size == 1 else std)

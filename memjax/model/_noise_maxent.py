@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from memjax._arrays import as_float, is_traced
+from memjax._arrays import as_float, eagerly, is_traced
 from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._dual import Newton
 from memjax.maxent._features import TensorMonomials
@@ -207,5 +207,5 @@ def shape_from_moments(moments: Any, origin: Any, scale: Any, order: int) -> tup
             "No smooth density was found for the noise's `moments`: they are close to those of a few "
             "points or a curve, or their tails are too heavy. Use fewer moments, or `Noise.student_t`."
         )
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) if leaf.dtype == bool else as_float(leaf), (std, shape))

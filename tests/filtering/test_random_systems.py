@@ -9,8 +9,7 @@ import pytest
 import memjax as mj
 
 TS = 0.25 * np.arange(1, 9)
-BOTH_SIDES = pytest.mark.xfail(reason="mass that lives on both sides of a guard is off by up to 0.3 deviations")
-KINDS = ["plane", "curved and moving", "diffusive", pytest.param("conditional", marks=BOTH_SIDES), "rate"]
+KINDS = ["plane", "curved and moving", "diffusive", "conditional", "rate"]
 
 
 class Random(mj.AbstractSystem):

@@ -36,7 +36,7 @@ class Approach(NamedTuple):
         return arrival(self.distance, self.speed, self.acceleration)
 
     def comeback(self, edge: float) -> Scalar:
-        """Find when mass that leaves the guard `edge` deviations slower than the mean is back; zero if it does not leave."""
+        """Find when mass that leaves `edge` deviations slower than the mean is back; zero if it does not leave."""
         speed = self.speed - edge * root(self.variance[2] + 3 * self.variance[3])
         return jnp.where(speed > 0, quotient(2 * speed, -self.acceleration), 0)
 

@@ -11,7 +11,7 @@ from memjax._trees import concatenate
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Vector
 from memjax.filtering._frame import cut_gaussian_density
 from memjax.filtering._labels import Labels
-from memjax.filtering._mass import Mass
+from memjax.filtering._mass import Weighed
 from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, Report
 from memjax.filtering._observation import Observation
 from memjax.filtering._start import second_order_start
@@ -49,9 +49,9 @@ class ClosedForm(AbstractMethod):
         notes = Diagnostics(end.status | flag(end.coarseness > _COARSE, Status.COARSE), 0 * end.jumps)
         return Prediction(mixtures, notes, end.substeps, end.jumps, end.tally, end.coarseness)
 
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Mass, Report]:
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
         posterior, coarse = weigh(dynamics.per_unit_time(), sheet.mass, observation)
-        return posterior, Report(None, jnp.zeros_like(posterior.weight), flag(coarse, Status.COARSE))
+        return posterior, Report(None, jnp.zeros_like(posterior.log_weight), flag(coarse, Status.COARSE))
 
     def density(self, sheet: Mixture, walls: Sequence[HalfSpace], scale: Vector) -> MaxEntDensity:
         return cut_gaussian_density(sheet.mass, walls, scale)

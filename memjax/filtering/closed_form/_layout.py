@@ -131,7 +131,7 @@ class Layout:
         ways += [(edge._replace(passes=True), rows) for edge, rows in ways if edge.jump.when is not None]
         ways.sort(key=lambda way: way[0].target)
         ends = [
-            (edge.target, label if edge.passes else labels.after(label, (edge.mode, edge.place)))
+            (edge.target, labels.passed(label) if edge.passes else labels.after(label, (edge.mode, edge.place)))
             for edge, _ in ways
             for label in slots[edge.mode]
         ]

@@ -24,6 +24,7 @@ _SWING = 0.3
 _FARTHEST = 1e4
 # A mean that is fewer deviations in front of a conditional guard than any cut Gaussian's has mass behind it.
 _IN_FRONT = (0.0, 0.9)
+_CLOSING = (0.0, 2.0)  # between these speeds toward a guard, in deviations, a part is closing in on it
 
 
 class Level(NamedTuple):
@@ -104,7 +105,9 @@ def level_of(
         return found
     touching = Mass(mass.weight, contact, mass.cov - outer(gain, gain))
     armed = jnp.exp(cut(condition_of(dynamics, jump, s, touching)[0]).log_mass)
-    return found._replace(absorbing=armed * ramp(found.distance / deviation, *_IN_FRONT))
+    # What crosses toward the far side is taken away whether it jumps or passes. What comes back from there is not.
+    closing = ramp(-found.speed / (root(dot(tilt, dot(mass.cov, tilt))) + TINY), *_CLOSING)
+    return found._replace(absorbing=(armed + (1 - armed) * closing) * ramp(found.distance / deviation, *_IN_FRONT))
 
 
 def condition_of(dynamics: Dynamics, jump: Jump, s: Scalar, mass: Mass) -> tuple[Scalar, Vector]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from memjax._linalg import TINY, cholesky, diagonal, dot, identity, outer, reflection, root, sandwich, solve_lower
 from memjax.filtering._cut_gaussian import CutGaussian
 from memjax.filtering._dynamics import HalfSpace
-from memjax.filtering._mass import Mass, of_logs, rescale_along, spread_along
+from memjax.filtering._mass import Mass, Weighed, of_logs, rescale_along, spread_along
 from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut
 from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
 from memjax.filtering._polytope import polytope_rule
@@ -22,7 +22,7 @@ def weigh_by_nodes(
     line: Linearised,
     noise_mean: Channels,
     noise_cov: ChannelMatrix,
-) -> Mass:
+) -> Weighed:
     """Integrate over the residual, on nodes where Kalman's update puts it. Given it, the state is a cut Gaussian."""
     count = len(noise_mean)
     eye, prior_mean = identity(noise_mean), line.at(parent.mean)
@@ -69,11 +69,11 @@ def weigh_by_nodes(
         values
     )
     log_weights -= jnp.sum(jnp.where(observation.observed[None], 0, values**2 / 2 + LOG_ROOT_TWO_PI), 1)
-    means, given = dot(offsets, gain.T), Mass(log_weights[0], parent.mean, rest)
+    means, given = dot(offsets, gain.T), Mass(jnp.ones_like(log_volume), parent.mean, rest)
     if parent.wall is not None:
         deviation, lean = spread_along(given, parent.wall.normal)
         parts = cut((parent.wall.distance(parent.mean) + dot(means, parent.wall.normal)) / deviation)
         log_weights, means = log_weights + parts.log_mass, means + outer(parts.mean, lean)
         given = rescale_along(given, parent.wall.normal, root(dot(jax.nn.softmax(log_weights), parts.variance)))
-    posterior = of_logs(log_weights, means, 2)
-    return Mass(posterior.weight + log_volume, parent.mean + posterior.mean, posterior.cov + given.cov)
+    log_weight, spread = of_logs(log_weights, means, 2)
+    return Weighed(log_weight + log_volume, Mass(spread.weight, parent.mean + spread.mean, spread.cov + given.cov))

@@ -6,9 +6,11 @@ amplified by the next, as it is by clustering.
 
 Let `u` be the coordinate along the direction. A piece has the mean `m` and the variance `s^2` in `u`, and the state has
 the covariance `g` with it. Only the share `a` of that variance is split. For an edge `e` that is blurred by `h`, put
-`r = (a s^2 + h^2)^(-1/2)` and `t = r (m - e)`. Beyond the edge the piece then has the mass `cdf(t)`, and its offset from
-its mean has the integral `pdf(t) a r g` and the second moment `cdf(t) cov - t pdf(t) (a r)^2 g g^T` (Rasmussen and
-Williams, Gaussian Processes for Machine Learning, 2006, section 3.9).
+`r = (a s^2 + h^2)^(-1/2)` and `t = r (m - e)`. Beyond the edge, the piece's moments about its mean are then
+
+    cdf(t),    pdf(t) a r g,    cdf(t) cov - t pdf(t) (a r)^2 g g^T
+
+(Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, section 3.9).
 """
 
 import jax
@@ -24,10 +26,10 @@ from memjax.filtering.closed_form._reduction import TRACE, Shares, whitening
 
 # This share of a piece's variance is split, once the bend across the piece is this many deviations. The rest keeps
 # the slices overlapping, so that their sum stays smooth.
-_SPLIT, _BENT = 0.85, 0.003
+_SPLIT, _BENT = 0.8, 0.003
 # The direction is that of the bend, or that in which the pieces' means differ. The variance of the means counts this
 # much beside the bend, both in deviations of the sheet.
-_SCATTER = 0.1
+_SCATTER = 0.03
 # Steps of the power iteration. A fixed number keeps the direction smooth where two compete.
 _POWER_STEPS = 3
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
@@ -81,9 +83,7 @@ def slice_up(pieces: Mass, width: int, bend: Vector) -> tuple[Mass, Shares]:
     return jax.vmap(merge)(masses, anew * shifts, anew * squeezes)
 
 
-def _direction(
-    means: Float[Array, "piece state"], weights: Float[Array, " piece"], bend: Vector, width: int
-) -> Vector:
+def _direction(means: Float[Array, "piece state"], weights: Float[Array, " piece"], bend: Vector, width: int) -> Vector:
     """Choose the direction of the slices, in whitened coordinates. It starts from that of the old ones."""
     weighted = means.T * weights[None]
     matrix = bend[:, None] * bend[None] + _SCATTER * dot(weighted, means)

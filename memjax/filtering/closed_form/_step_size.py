@@ -51,6 +51,17 @@ _LIGHT = 0.01  # a part of this weight may take steps twice as long as it asks f
 _PROBES = (np.arange(28) + 0.6 + 0.3 * (np.arange(28) * 0.6180339887 % 1)) / 28
 _SHRINK, _TRIALS = 0.4, 10
 _SETTLED = 0.99  # a trial that keeps this share of the last is taken
+_PROBE = 0.8  # where nothing depends on `t`, the one place in a step at which its defect is taken, near the largest
+_BEYOND = 2.0  # a step longer than the whole interval, so that a limit has room to say that all is well
+_EXACT = 1e-5  # a state without spread may miss the drift by this share of its change
+_TRAVELLED = 0.1  # this share of the way that the distance from a guard has moved counts as room too
+_IRRELEVANT = (3.0, 4.0)  # between these deviations on the wrong side of a guard or its condition, a part stops asking
+_EXPECTED = 0.5  # the most spontaneous jumps to expect in a substep, of any mass
+# Hops are steady between these shares of an impact's loss that noise feeds back, if that loss is between these shares
+# of the energy in an interval. They are over if they die out between these numbers of times in what is left of it.
+_FED, _DAMPED, _OVER = (0.15, 0.3), (0.5, 1.5), (2.0, 4.0)
+_ROUNDING_HOP = 100  # a hop this many times as high as the rounding of the distance counts as fed by noise
+_SLIGHT = 1e-3  # a restitution or a time that is no different from zero
 
 
 class Request(NamedTuple):
@@ -81,8 +92,8 @@ def request_step(layout: Layout, dynamics: Dynamics, parts: Mass) -> Request:
             nearest = jnp.arange(len(rows))[None] == jnp.argmin(openings, 1)[:, None]
             limits = jnp.minimum(limits, jnp.min(jnp.where(nearest, NEVER, openings), 1))
         limits = jnp.minimum(limits, jnp.min(jnp.where(mine, own[None], NEVER), 1))
-    patience = _LIGHT / (parts.weight + 1e-12)
-    step = jnp.min(limits * (1 + patience) + (_FAINT / (parts.weight + 1e-12)) ** 2)
+    weights = parts.weight + _FAINT**2
+    step = jnp.min(limits * (1 + _LIGHT / weights) + (_FAINT / weights) ** 2)
     if dynamics.max_step is not None:
         step = jnp.minimum(step, quotient(dynamics.max_step / dynamics.span, jnp.ones_like(step)))
     if dynamics.events is not None and dynamics.tally is not None:
@@ -121,12 +132,12 @@ def _smooth_limit(dynamics: Dynamics, mass: Mass) -> Scalar:
     if linear and not (timed or bent):
         return step
     levels = [level_of(dynamics, jump, 0.0, Mass(zero, x, 0 * mass.cov)) for jump in bent]
-    probes = jnp.asarray(_PROBES if timed else [0.8], x.dtype)
+    probes = jnp.asarray(_PROBES if timed else [_PROBE], x.dtype)
 
     def error(step: Scalar) -> Scalar:
         path = mean_path(dynamics, 0.0, step, x)
         variance = diagonal(sandwich(identity(x) + step * slope, mass.cov + step * dynamics.noise(0.0, x) / 3))
-        allowed = _DEFECT * root(variance) + 1e-5 * jnp.abs(horner(path, 1.0) - x) + TINY
+        allowed = _DEFECT * root(variance) + _EXACT * jnp.abs(horner(path, 1.0) - x) + TINY
         allowed += 8 * jnp.finfo(x.dtype).eps * jnp.abs(path[1])
         early, middle, late = (_slow(dynamics, s * step, horner(path, s)) for s in (0.0, 0.5, 1.0))
 
@@ -146,9 +157,8 @@ def _smooth_limit(dynamics: Dynamics, mass: Mass) -> Scalar:
 
         return jnp.max(jax.vmap(at)(probes))
 
-    # Two is above the whole interval, so that the result still has room to say that all is well.
     if not timed:
-        step = jnp.minimum(step, 2.0)
+        step = jnp.minimum(step, _BEYOND)
         return step / root(root(jnp.maximum(error(step), 1)))
 
     def shorten(trial: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
@@ -179,7 +189,7 @@ def _guard_error(dynamics: Dynamics, jump: Jump, level: Level, cov: Matrix, s: S
     """Compare a guard's distance along the path with its parabola."""
     true = cast(AbstractGuard, jump.trigger).level(*dynamics.arguments(s, x)) / level.unit
     model = level.distance + s * (level.speed + s * level.acceleration / 2)
-    room = root(dot(level.normal, dot(cov, level.normal))) + jnp.abs(true) + 0.1 * jnp.abs(true - level.distance)
+    room = root(dot(level.normal, dot(cov, level.normal))) + jnp.abs(true) + _TRAVELLED * jnp.abs(true - level.distance)
     return jnp.abs(true - model) / (_GUARD_DEFECT * room + TINY)
 
 
@@ -213,7 +223,7 @@ def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
         return _Outlook(far, zero, zero, dynamics.land(jump, zero, mass.mean), zero - NEVER, zero, highest)
     level = level_of(dynamics, jump, 0.0, mass)
     approach, slope = Approach.of(level, mass.cov), dynamics.jacobian(0.0, mass.mean)
-    s = jnp.minimum(approach.landing(), jnp.minimum(2.0, STRETCH * turning_limit(slope)))
+    s = jnp.minimum(approach.landing(), jnp.minimum(_BEYOND, STRETCH * turning_limit(slope)))
     velocity = dynamics.velocity(0.0, mass.mean)
     before = mass.mean + s * (velocity + s * dot(slope, velocity) / 2)
     near = level_of(dynamics, jump, s, Mass(zero, before, 0 * mass.cov), level.unit)
@@ -224,8 +234,10 @@ def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
         rebound = level_of(dynamics, jump, s, Mass(zero, after, 0 * mass.cov), level.unit).speed
     if jump.when is not None:
         # Mass that is wholly behind the guard, or that takes the other way, asks for nothing.
-        wrong = ramp((1 if edge.passes else -1) * condition_of(dynamics, jump, s, mass._replace(mean=before))[0], 3, 4)
-        gone = ramp(-level.distance / (root(approach.variance[0]) + TINY), 3, 4)
+        wrong = ramp(
+            (1 if edge.passes else -1) * condition_of(dynamics, jump, s, mass._replace(mean=before))[0], *_IRRELEVANT
+        )
+        gone = ramp(-level.distance / (root(approach.variance[0]) + TINY), *_IRRELEVANT)
         lift = NEVER * jnp.maximum(1.0 if edge.passes else wrong, gone)
         approach = approach._replace(
             distance=approach.distance
@@ -275,12 +287,12 @@ def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar]:
     # Hops need no steps where noise feeds each what the impact takes, or where they die out early in the interval.
     restitution = outlook.rebound / (fall + TINY)
     hop, loss = quotient(2 * fall, -approach.acceleration), jnp.clip(1 - restitution**2, 0, 1)
-    gain = 3 * v3 * hop + 100 * jnp.abs(approach.acceleration) * outlook.floor
-    steady = ramp(gain / (loss * fall**2 + TINY), 0.15, 0.3) * ramp(loss / (hop + TINY), 0.5, 1.5)
+    gain = 3 * v3 * hop + _ROUNDING_HOP * jnp.abs(approach.acceleration) * outlook.floor
+    steady = ramp(gain / (loss * fall**2 + TINY), *_FED) * ramp(loss / (hop + TINY), *_DAMPED)
     dying = quotient(jnp.maximum(restitution, 0) * hop, 1 - restitution)
-    over = ramp((1 - outlook.time) / (dying + 1e-3), 2, 4) * (hop < NEVER).astype(hop.dtype)
-    rest = jnp.where(restitution > -1e-3, jnp.maximum(steady, over), 0)
+    over = ramp((1 - outlook.time) / (dying + _SLIGHT), *_OVER) * (hop < NEVER).astype(hop.dtype)
+    rest = jnp.where(restitution > -_SLIGHT, jnp.maximum(steady, over), 0)
 
-    by_chance = jnp.minimum(quotient(0.5, outlook.rate), pause + quotient(_RARE, outlook.rate))
+    by_chance = jnp.minimum(quotient(_EXPECTED, outlook.rate), pause + quotient(_RARE, outlook.rate))
     guarded, beside = outlook.rate < 0, jnp.minimum(slice_, quotient(_DIFFUSED * variance, outlook.diffusion))
     return jnp.where(guarded, limit + rest, by_chance), jnp.where(guarded, first + beside + rest, NEVER)

@@ -13,7 +13,7 @@ from memjax._trees import stack
 from memjax.compiling._dependence import has_slope
 from memjax.filtering._cut_gaussian import CutGaussian, nearest
 from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._mass import Mass, pool_logs, spread_along
+from memjax.filtering._mass import Mass, Weighed, pool_logs, spread_along
 from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
 from memjax.filtering.closed_form._level import level_of
 from memjax.filtering.closed_form._profile import close, cut_again, kinds_of
@@ -21,8 +21,8 @@ from memjax.filtering.closed_form._residual_nodes import weigh_by_nodes
 from memjax.filtering.closed_form._survivors import own_shares
 from memjax.model._guards import AbstractGuard
 
-Cutter = Callable[[Mass], tuple[Scalar, Mass]]
-"""Cuts a Gaussian at the guards, and gives the log of its mass inside them and its moments there."""
+Cutter = Callable[[Mass], Weighed]
+"""Cuts a Gaussian at the guards, and gives its mass and its moments inside them."""
 
 # Times that a nonlinear sensor is linearised again about the posterior (Garcia-Fernandez et al., IEEE TSP 63, 2015).
 _REFINEMENTS = 2
@@ -33,8 +33,8 @@ _SLICES, _SLICE_VARIANCE = np.linspace(-4.2, 4.2, 15), 0.16
 _BENT = 1.0
 
 
-def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Mass, Bool[Array, ""]]:
-    """Give the posterior, whose weight is the log of the sample's likelihood, and whether the sensor bends too much."""
+def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Weighed, Bool[Array, ""]]:
+    """Give the posterior, whose weight is the sample's likelihood, and whether the sensor bends too much."""
     cut_gaussian = None
     if observation.sensor.noise.is_mixture:
         parent, cutter = _uncut(dynamics, mass)
@@ -43,8 +43,12 @@ def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Mas
         parent, cutter = Mass(mass.weight, *cut_gaussian[:2]), cut_gaussian.cut
     uneven = has_slope(observation.log_jacobian, mass.mean)
 
-    def one(prior: Mass, log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> tuple[Mass, Scalar]:
-        def refine(guess: Mass) -> tuple[Mass, Linearised]:
+    def one(
+        piece: Weighed, log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix
+    ) -> tuple[Weighed, Scalar]:
+        prior = piece.mass
+
+        def refine(guess: Mass) -> tuple[Weighed, Linearised]:
             line = observation.linearise(guess.mean, guess.cov)
             after = observation.condition(line, prior.mean, prior.cov, noise_mean, noise_cov)
             log_likelihood, mean = after.log_likelihood, after.mean
@@ -52,31 +56,31 @@ def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Mas
                 slope = jax.grad(observation.log_jacobian)(mean)
                 shift = dot(after.cov, slope)
                 log_likelihood, mean = log_likelihood - dot(slope, shift) / 2, mean + shift
-            log_mass, inside = cutter(Mass(log_likelihood, mean, after.cov))
-            return inside._replace(weight=log_likelihood + log_mass), line
+            log_mass, inside = cutter(Mass(prior.weight, mean, after.cov))
+            return Weighed(log_likelihood + log_mass, inside), line
 
         posterior, line = refine(prior if uneven else mass)
         for _ in range(0 if observation.is_linear() else _REFINEMENTS):
-            posterior, line = refine(posterior)
+            posterior, line = refine(posterior.mass)
         if cut_gaussian is not None:
             sliced = cut_gaussian._replace(mean=prior.mean, cov=prior.cov)
             posterior = weigh_by_nodes(sliced, observation, line, noise_mean, noise_cov)
-        evidence = posterior.weight + prior.weight + log_weight + observation.log_jacobian(posterior.mean)
-        return posterior._replace(weight=evidence), jnp.max(diagonal(line.error) / diagonal(noise_cov))
+        evidence = posterior.log_weight + piece.log_weight + log_weight + observation.log_jacobian(posterior.mass.mean)
+        return Weighed(evidence, posterior.mass), jnp.max(diagonal(line.error) / diagonal(noise_cov))
 
-    slices = _sliced(parent, observation) if uneven else stack([parent._replace(weight=0 * parent.weight)])
-    outcomes = jax.vmap(lambda prior: jax.vmap(functools.partial(one, prior))(*observation.mixture()))(slices)
+    slices = _sliced(parent, observation) if uneven else stack([Weighed.of(0 * parent.weight, parent)])
+    outcomes = jax.vmap(lambda piece: jax.vmap(functools.partial(one, piece))(*observation.mixture()))(slices)
     posteriors, bends = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)
-    posterior = pool_logs(posteriors)
-    bend = dot(jnp.exp(posteriors.weight - posterior.weight), bends)
-    return posterior._replace(weight=posterior.weight - cutter(parent)[0]), bend > _BENT
+    evidence, posterior = pool_logs(posteriors)
+    bend = dot(jnp.exp(posteriors.log_weight - evidence), bends)
+    return Weighed(evidence - cutter(parent).log_weight, posterior), bend > _BENT
 
 
 def _uncut(dynamics: Dynamics, mass: Mass) -> tuple[Mass, Cutter]:
     """Give the Gaussian that a part is cut from, and the function that cuts it. Cuts at several guards add up."""
     jumps = [jump for jump in dynamics.jumps if isinstance(jump.trigger, AbstractGuard)]
     if not jumps:
-        return mass, lambda gaussian: (0 * gaussian.weight, gaussian)
+        return mass, lambda gaussian: Weighed.of(0 * gaussian.weight, gaussian)
     levels = stack([level_of(dynamics, jump, 0.0, mass) for jump in jumps])
     closures = jax.vmap(lambda level: close(mass, level, kinds_of(jumps)))(levels)
 
@@ -88,20 +92,19 @@ def _uncut(dynamics: Dynamics, mass: Mass) -> tuple[Mass, Cutter]:
         mean, cov = base.mean + dot(own, each.mean - base.mean[None]), base.cov + dot(own, each.cov - base.cov[None])
         return dot(own, log_masses), Mass(base.weight, mean, cov)
 
-    def cutter(gaussian: Mass) -> tuple[Scalar, Mass]:
+    def cutter(gaussian: Mass) -> Weighed:
         log_mass, inside = added(gaussian, *jax.vmap(cut_again, (0, 0, None))(closures, levels, gaussian))
-        return log_mass, inside if len(jumps) == 1 else inside._replace(cov=semidefinite(inside.cov))
+        return Weighed.of(log_mass, inside if len(jumps) == 1 else inside._replace(cov=semidefinite(inside.cov)))
 
     return added(mass, closures.log_mass, closures.parent)[1], cutter
 
 
-def _sliced(parent: Mass, observation: Observation) -> Mass:
-    """Slice a Gaussian across the direction in which the size of the noise changes. The weights are logs."""
+def _sliced(parent: Mass, observation: Observation) -> Weighed:
+    """Slice a Gaussian across the direction in which the size of the noise changes."""
     slope = jax.grad(observation.log_jacobian)(parent.mean)
     gain = spread_along(parent, slope / (jax.lax.stop_gradient(jnp.max(jnp.abs(slope))) + TINY))[1]
     centres = jnp.asarray(_SLICES, gain.dtype)
     cov = parent.cov - (1 - _SLICE_VARIANCE) * outer(gain, gain)
     log_weights = jax.nn.log_softmax(-(centres**2) / (2 * (1 - _SLICE_VARIANCE)))
-    return Mass(
-        log_weights, parent.mean[None] + outer(centres, gain), jnp.broadcast_to(cov, (len(centres), *cov.shape))
-    )
+    means, covs = parent.mean[None] + outer(centres, gain), jnp.broadcast_to(cov, (len(centres), *cov.shape))
+    return Weighed(log_weights, Mass(jnp.ones_like(centres), means, covs))

@@ -18,7 +18,7 @@ from memjax._trees import select, stack
 from memjax.filtering._cut_gaussian import CutGaussian, clearance, nearest, truncate
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
 from memjax.filtering._frame import walls_in, whitening
-from memjax.filtering._mass import Mass, move, of_logs, pool_logs, spread_along
+from memjax.filtering._mass import Mass, Weighed, move, of_logs, pool_logs, spread_along
 from memjax.filtering._method import Mixture, Prediction, Report
 from memjax.filtering._normal import LOG_ROOT_TWO_PI
 from memjax.filtering._observation import ChannelMatrix, Channels, Observation
@@ -96,8 +96,7 @@ class Grid(AbstractTransporter):
                 second_order_start(prior, walls, scale),
                 walls,
                 lambda x: _log_standard(uncut[0].coordinates(x)) - uncut[1],
-            )
-            mass = mass._replace(weight=jnp.exp(mass.weight))
+            ).plain()
         return Mixture(mass, jnp.zeros(len(exponents(len(scale), self.order)), scale.dtype), None)
 
     def _close(self, dynamics: Dynamics, sheet: Mixture) -> tuple[Fitted, list[HalfSpace]]:
@@ -159,7 +158,7 @@ class Grid(AbstractTransporter):
         transport = Transport(whole, [o[0] for o in outcomes], [o[1] for o in outcomes], bend)
         return transport, fitted.report._replace(status=status)
 
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Mass, Report]:
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
         fitted, walls = self._close(dynamics, sheet)
         closure, mass = fitted.closure, sheet.mass
 
@@ -178,7 +177,7 @@ class Grid(AbstractTransporter):
         if not observation.sensor.noise.is_mixture:
             layout = layout._replace(nodes=int(_FINER * layout.nodes) if len(mass.mean) < 3 else layout.nodes)
 
-        def one(log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> Mass:
+        def one(log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> Weighed:
             def log_posterior(x: Float[Array, "node state"]) -> Float[Array, " node"]:
                 if not observation.sensor.noise.is_mixture:
                     return _log_prior(closure, x) + log_likelihood(x)
@@ -186,7 +185,7 @@ class Grid(AbstractTransporter):
                 return _log_prior(closure, x) + log_weight + part
 
             _, after = parent.condition(mass, observation, noise_mean, noise_cov)
-            guess = truncate(after.mean, after.cov, parent.wall)
+            guess = truncate(after.mean, after.cov, parent.wall).mass
             if observation.is_linear():
                 return _weigh_near(layout, guess, walls, log_posterior)
             # A nonlinear sensor may have a second explanation far from the guess. The prior's grid looks for it.
@@ -237,9 +236,11 @@ def _log_prior(closure: Closure, x: Float[Array, "node state"]) -> Float[Array, 
     return log_density - closure.log_volume
 
 
-def _weigh_near(layout: Layout, guess: Mass, walls: Sequence[HalfSpace], log_density: Callable[[Array], Array]) -> Mass:
-    """Take the moments of a density on a grid that is laid over a guess at it. The weight is a log."""
+def _weigh_near(
+    layout: Layout, guess: Mass, walls: Sequence[HalfSpace], log_density: Callable[[Array], Array]
+) -> Weighed:
+    """Take the moments of a density on a grid that is laid over a guess at it."""
     frame, log_volume = whitening(guess, nearest(guess, walls))
     nodes, log_weights = polytope_rule(walls_in(frame, walls), layout.reach, layout.nodes)
-    mass = of_logs(log_weights + log_volume + log_density(frame.points(nodes)), nodes, layout.order)
-    return move(mass, frame.points(mass.mean[None])[0], frame.matrix)
+    log_weight, mass = of_logs(log_weights + log_volume + log_density(frame.points(nodes)), nodes, layout.order)
+    return Weighed(log_weight, move(mass, frame.points(mass.mean[None])[0], frame.matrix))

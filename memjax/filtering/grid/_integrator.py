@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
+
+from memjax._arrays import eagerly
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,5 +21,5 @@ class Integrator:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Integrator):
             return False
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             return bool(eqx.tree_equal((self.solver, self.controller), (other.solver, other.controller)))

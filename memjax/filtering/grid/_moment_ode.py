@@ -23,7 +23,7 @@ from memjax._linalg import diagonal, dot, outer, root
 from memjax._status import Status, flag, trusted
 from memjax._trees import concatenate, take
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
-from memjax.filtering._mass import Mass, of_logs, pool
+from memjax.filtering._mass import Mass, Weighed, of_logs, pool
 from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, Report, split_like, summed
 from memjax.filtering._observation import Observation
 from memjax.filtering._repair import repair
@@ -212,7 +212,7 @@ class MomentODE(AbstractMethod):
         notes = memory.notes._replace(status=memory.notes.status | flag(~reached, Status.UNRESOLVED))
         return Prediction(after, summed([notes, repairs]), steps, jumps)
 
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Mass, Report]:
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
         """Update: multiply the density by the likelihood (31), and take the moments (33) of the product."""
         unit, now = jnp.ones_like(dynamics.scale), jnp.zeros_like(dynamics.span)
         density = self.reconstruct(dynamics, now, self._moments(sheet.mass, unit), unit, cast(Array, sheet.multipliers))
@@ -222,7 +222,7 @@ class MomentODE(AbstractMethod):
         )(points)
         after = of_logs(density.log_weights + density.at_nodes() + log_likelihoods, points, self.order)
         found = report(dynamics, now, density)
-        return after, found._replace(status=found.status | too_narrow(density.box, after.mean, after.cov))
+        return after, found._replace(status=found.status | too_narrow(density.box, after.mass.mean, after.mass.cov))
 
     def density(self, sheet: Mixture, walls: Sequence[HalfSpace], scale: Vector) -> MaxEntDensity:
         """Reconstruct the density (24), on the box less what lies behind a guard across one of its axes."""
