@@ -26,8 +26,8 @@ _WORTH_STORING = 4
 _STORED_IN_A_KERNEL = 100
 # Loops over arrays of this size are better left to XLA, which spreads them over threads.
 _WIDE = 2**16
-# Kernels rest on XLA's internals, so releases after those that were tested go without, and so can users.
-_KERNELS = jax.__version_info__ < (0, 13) and not os.environ.get("MEMJAX_NO_KERNELS")
+# Kernels rest on XLA's internals, so users can go without.
+_KERNELS = not os.environ.get("MEMJAX_NO_KERNELS")
 
 
 def laid_out(closed: ClosedJaxpr) -> Callable[..., Sequence[Any]]:

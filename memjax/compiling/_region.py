@@ -20,6 +20,9 @@ from memjax.compiling._simplify import put, run, uncollected
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# A region leans on the internals of JAX and XLA. From this release of JAX on, it is a plain call.
+_UNTESTED = (0, 13)
+
 # `program` is for one member of a batch, and `axes` says which arguments have a leading axis of members.
 _region_p = Primitive("memjax_region")
 _region_p.multiple_results = True
@@ -28,6 +31,8 @@ _region_p.multiple_results = True
 @uncollected()
 def region(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function of pytrees of arrays, which may close over others. On a CPU it is compiled by `laid_out`."""
+    if jax.__version_info__ >= _UNTESTED:
+        return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
     def trace(flat: Callable[..., Any], inputs: Sequence[Any]) -> tuple[ClosedJaxpr, Any]:

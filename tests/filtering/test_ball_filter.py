@@ -92,7 +92,7 @@ def test_the_gradient_agrees_with_differences(method):
         ys = track(seed=seed).ys
         differences = [(function(THETA + e, ys)[0] - function(THETA - e, ys)[0]) / 2e-5 for e in 1e-5 * np.eye(6)]
         # The nodes' places and some limits on the step are left out of the gradient.
-        np.testing.assert_allclose(function(THETA, ys)[1], differences, rtol=1e-2, atol=0.02)
+        np.testing.assert_allclose(function(THETA, ys)[1], differences, rtol=5e-3, atol=0.02)
 
 
 @pytest.mark.parametrize("method", GRID_IS_SLOW)

@@ -33,7 +33,8 @@ _SCATTER = 0.03
 # Steps of the power iteration. A fixed number keeps the direction smooth where two compete.
 _POWER_STEPS = 3
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
-_EVEN = 1.5
+_EVEN = 1.2
+_OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
 # The blur of an edge in deviations, times the number of slices. A sharper edge makes the likelihood rough.
 _BLUR = 0.56
 # The old parts are cut anew as far as this much of the variance is split or new. So a substep that is about to
@@ -97,8 +98,8 @@ def _direction(means: Float[Array, "piece state"], weights: Float[Array, " piece
 
 
 def _edges(width: int) -> np.ndarray:
-    """Place the edges, in deviations. The outermost move out by one with each doubling of the slices."""
-    return _EVEN * np.sinh(np.linspace(-1, 1, width - 1) * np.arcsinh((np.log2(width) - 1) / _EVEN))
+    """Place the edges, in deviations. More slices reach further into the tails."""
+    return _EVEN * np.sinh(np.linspace(-1, 1, width - 1) * np.arcsinh(_OUTWARD * (np.log2(width) - 1) / _EVEN))
 
 
 def _between(beyond: Float[Array, "edge piece"], whole: float) -> Shares:

@@ -33,7 +33,7 @@ HOP = 0.7
 
 _TURN = 0.6  # the most that a substep may decay or rotate the linearised flow, in e-folds or radians
 _DEFECT = 0.02  # the most that the mean's path may miss the drift by, in deviations
-_GUARD_DEFECT = 0.2  # the most that a guard's distance may miss its parabola by, as a share of the room that is left
+_GUARD_DEFECT = 0.05  # the most that a guard's distance may miss its parabola by, as a share of the room that is left
 _EDGE = 3.2  # deviations from a part's mean to its edge
 _SLICE = 1.0  # deviations of the crossing time in a substep, where mass may jump twice
 _DIFFUSED = 0.1  # the most that noise may add to the variance of a distance, as a share, while two guards are near
