@@ -128,3 +128,20 @@ def test_region_takes_a_loop_of_composite_and_library_operations(derivative):
 
     x, plain = jnp.array([0.7, 1.1]), derivative(lambda x: body(body((0, x)))[1].sum())
     np.testing.assert_allclose(jax.jit(derivative(ours))(x), jax.jit(plain)(x))
+
+
+def test_the_derivative_of_a_maximum_of_products_is_not_lost_to_rounding(optimised):
+    def slopes(a, b, c):
+        return jax.jvp(lambda a: jnp.hypot((a * b + c)[0], (a * c - b)[1]), (a,), (jnp.ones_like(a),))[1]
+
+    a, b, c = np.random.default_rng(0).normal(size=(3, 500, 2))
+    x, y = (a * b + c)[:, 0], (a * c - b)[:, 1]
+    found = jax.jit(lambda *rows: region(jax.vmap(slopes), *rows))(a, b, c)
+    np.testing.assert_allclose(found, (x * b[:, 0] + y * c[:, 1]) / np.hypot(x, y), atol=1e-12)
+
+
+def test_an_untested_release_of_jax_gets_a_plain_call(monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (1, 0, 0))
+    gradient = jax.grad(lambda rate: region(looped, rate, 30))
+    assert "memjax_region" not in str(jax.make_jaxpr(gradient)(0.7))
+    np.testing.assert_allclose(gradient(0.7), jax.grad(scanned)(0.7, 30))

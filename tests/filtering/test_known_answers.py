@@ -177,3 +177,16 @@ def test_the_gradient_through_a_corner_agrees_with_the_closed_form():
         return mj.MomentFilter(table).propagate(start, [1.0], t0=0.0).mean[0, 2:].sum()
 
     np.testing.assert_allclose(jax.value_and_grad(speed)(0.9), [3.6, 4], rtol=0.02)
+
+
+def test_mass_that_leaves_a_curved_guard_does_not_strike_it_again():
+    """A spinning rod just after an impact. Its height and its angle go together, so it lies along the guard."""
+    guard = mj.Surface(lambda t, x, u: x[0] - 0.25 * jnp.sin(x[1]))
+    strike = mj.Jump(guard, lambda t, x, u: x.at[2].multiply(-1))
+    rod = system(mj.Mode(lambda t, x, u: jnp.array([x[2], x[3], -9.81, 0]), None, [strike]))
+    lean = np.array([0.008, 0.08, 0.45, 6.0])
+    start = mj.Gaussian([0.29, 1.25, 2.2, -9.3], np.outer(lean, lean) + np.diag([0.012, 0.1, 0.2, 1.0]) ** 2)
+    result = mj.MomentFilter(rod).propagate(start, [0.03], t0=0.0)
+    truth = mj.simulate(rod, None, start, [0.03], key=jax.random.key(0), t0=0.0, runs=4000)
+    check(result, result.jumps[0], truth.jumps.mean(), 0.01)
+    assert result.substeps[0] <= 4

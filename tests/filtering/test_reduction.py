@@ -1,0 +1,65 @@
+"""The reduction of a sheet's pieces to its parts."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import memjax as mj
+from memjax.filtering._labels import Labels
+from memjax.filtering._mass import Mass, pool
+from memjax.filtering.closed_form._reduction import GENTLE, SHARP, pair_up
+from memjax.filtering.closed_form._slices import slice_up
+
+BEND = np.array([0.3, -0.1, 0.0])
+REDUCTIONS = {
+    "sharp pair": functools.partial(pair_up, choice=SHARP),
+    "gentle pair": functools.partial(pair_up, choice=GENTLE),
+    "bent slices": functools.partial(slice_up, width=4, bend=BEND),
+    "flat slices": functools.partial(slice_up, width=4, bend=0 * BEND),
+}
+
+
+def pieces(seed, count=8):
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(size=(count, 3, 2))  # singular, as after a reset
+    return Mass(*map(jnp.asarray, (rng.uniform(size=count) ** 4, rng.normal(size=(count, 3)), factors @ factors.mT)))
+
+
+@pytest.mark.parametrize("name", REDUCTIONS)
+def test_a_reduction_keeps_the_weight_the_mean_and_the_covariance(name):
+    reduce = jax.jit(REDUCTIONS[name])
+    for seed in range(10):
+        parts, sources = reduce(pieces(seed))
+        for after, before in zip(pool(parts)[:3], pool(pieces(seed))[:3], strict=True):
+            np.testing.assert_allclose(after, before, atol=1e-9)
+        np.testing.assert_allclose(sources.sum(1), 1)
+        assert np.linalg.eigvalsh(parts.cov).min() > -1e-9
+
+
+@pytest.mark.parametrize(("name", "width"), [("sharp pair", 2), ("flat slices", 4)])
+def test_a_substep_in_which_nothing_arrives_changes_nothing(name, width):
+    before = pieces(0)
+    before = before._replace(weight=before.weight.at[width:].set(0))
+    parts = REDUCTIONS[name](before)[0]
+    np.testing.assert_allclose(parts.weight, before.weight[:width], atol=1e-9)
+    np.testing.assert_allclose(parts.mean, before.mean[:width], atol=1e-4)
+
+
+def test_the_slices_of_a_gaussian_add_up_to_it_far_into_the_tails():
+    whole = Mass(jnp.full(16, 1 / 16), jnp.zeros((16, 1)), jnp.ones((16, 1, 1)))
+    parts, x = slice_up(whole, 16, jnp.ones(1))[0], np.linspace(-4, 4, 33)
+    density = stats.norm.pdf(x[:, None], parts.mean.T, np.sqrt(parts.cov[:, 0].T)) @ parts.weight
+    np.testing.assert_allclose(density, stats.norm.pdf(x), rtol=0.05)
+    assert parts.cov.max() < 0.4
+
+
+def test_the_two_ways_out_of_a_corner_stay_apart_and_meet_again():
+    sides = [mj.Jump(mj.Plane(normal, -1.0)) for normal in ([1, 0], [-1, 0], [0, 1], [0, -1])]
+    modes = [mj.Mode(lambda t, x, u: x, None, sides)]
+    labels = Labels.reachable(modes, 2, [0], routes=4)
+    assert len({labels.after(0, (0, k)) for k in range(4)}) == 4
+    assert labels.after(labels.after(0, (0, 1)), (0, 3)) == labels.after(labels.after(0, (0, 3)), (0, 1)) != 0
