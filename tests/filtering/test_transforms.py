@@ -89,6 +89,12 @@ def sharded():
             slope = jax.jit(jax.grad(lambda rate, ys, function=function: function(rate, ys).sum()))(1.2, ys)
             np.testing.assert_allclose(slope, right[:, 1].sum(), rtol=1e-3)
 
+        def built_inside(ys):
+            flt = mj.MomentFilter(mj.BouncingBall(), mj.Sensor(lambda y, x: y - x[0], mj.Noise.gaussian(0.1)))
+            return flt.run(mj.Gaussian([1.5, 0.0], np.eye(2) / 100), np.arange(len(ys)), ys).log_likelihood
+
+        assert jax.eval_shape(jax.shard_map(jax.vmap(built_inside), in_specs=runs, out_specs=runs), ys).shape == (4,)
+
 
 def test_explicit_meshes_and_shard_map_work_with_their_defaults():
     here = Path(__file__).parent
