@@ -11,7 +11,7 @@ from benchmarks.rivals import COUNTS, compiled_sweeps, sweep
 from benchmarks.zoo import CASES
 
 _SHOWN = ("turns", "paper", "camera", "hockey", "izhikevich")
-_WIDTHS = (1, 2, 4, 8)  # parts for each sheet
+_WIDTHS = (1, 2, 4, 8, 16)  # parts for each sheet
 _IMM_SUBSTEPS = (1, 2, 4)
 _REACH = 30  # a peer's curve ends where it is this much slower than memjax with the most parts
 

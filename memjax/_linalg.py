@@ -58,6 +58,15 @@ def ramp(x: Float[Array, "*shape"], start: ArrayLike, end: ArrayLike) -> Float[A
     return s * s * (3 - 2 * s)
 
 
+def fastest_rate(slope: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Estimate the largest eigenvalue's size from a matrix's cycles of three and four entries, so units drop out."""
+    square = dot(slope, slope)
+    rate = root(root(jnp.sum(jnp.abs(square * square.T))))
+    if len(slope) < 3:
+        return rate
+    return jnp.maximum(rate, jnp.exp(jnp.log(jnp.sum(jnp.abs(square * slope.T)) + TINY) / 3))
+
+
 def cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Factor `cov = L L^T`. A pivot lost to rounding is raised to the rounding error, so `L` is invertible."""
     size = len(cov)

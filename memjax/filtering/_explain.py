@@ -1,5 +1,6 @@
 """Words for a run that failed, with the place of a value that is not finite."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from memjax._trees import take
 from memjax.filtering._engine import Inputs
 from memjax.filtering._result import Result
 from memjax.model._guards import AbstractGuard, Rate
-from memjax.model._hybrid import AbstractSystem, Mode
+from memjax.model._hybrid import AbstractSystem, Jump, Mode
 from memjax.model._prior import Prior, mode_weights
 from memjax.model._probes import axis_points
 from memjax.model._sensor import Sensor
@@ -95,20 +96,25 @@ def _follow(
                     return fault, points
             points[index] += span / _STEPS * jax.vmap(mode.velocity, (None, 0, None))(t, points[index], u)
             for place, jump in enumerate(mode.jumps):
-                guard, xs = jump.trigger, points[index]
-                # A jump that may come at any time is tried once, and its points also stay.
-                leaves, tried = np.zeros(len(xs), bool), np.full(len(xs), k == 0)
-                if isinstance(guard, AbstractGuard):
-                    behind = jax.vmap(lambda x, g=guard, j=jump, t=t: (g.level(t, x, u) < 0) & j.allowed(t, x, u))
-                    leaves = tried = np.asarray(behind(xs))
-                if tried.any():
-
-                    def reset(t: Array, x: Array, u: Any, jump: Any = jump) -> Array:
-                        return jump.land(t, x, u, jnp.zeros(jump.noise_size, x.dtype))
-
-                    if fault := _first_fault(f"reset of jump {place} in mode {index}", reset, t, xs[tried], u):
-                        return fault, points
-                    points[index], target = xs[~leaves], jump.target(index)
-                    landed = jax.vmap(reset, (None, 0, None))(t, xs[tried], u)
-                    points[target] = jnp.concatenate([points[target], landed])
+                tried, staying = _jumping(jump, t, points[index], u, first=k == 0)
+                if not len(tried):
+                    continue
+                reset, target = functools.partial(_reset, jump), jump.target(index)
+                if fault := _first_fault(f"reset of jump {place} in mode {index}", reset, t, tried, u):
+                    return fault, points
+                points[index] = staying
+                points[target] = jnp.concatenate([points[target], jax.vmap(reset, (None, 0, None))(t, tried, u)])
     return None, points
+
+
+def _jumping(jump: Jump, t: Array, points: Array, u: Any, *, first: bool) -> tuple[Array, Array]:
+    """Give the points that take a jump and those that stay. One that may come at any time is tried on all, `first`."""
+    guard = jump.trigger
+    if not isinstance(guard, AbstractGuard):
+        return points if first else points[:0], points
+    behind = np.asarray(jax.vmap(lambda x: (guard.level(t, x, u) < 0) & jump.allowed(t, x, u))(points))
+    return points[behind], points[~behind]
+
+
+def _reset(jump: Jump, t: Array, x: Array, u: Any) -> Array:
+    return jump.land(t, x, u, jnp.zeros(jump.noise_size, x.dtype))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._linalg import TINY, diagonal, dot, identity, ramp, resolution, root, sandwich
+from memjax._linalg import TINY, diagonal, dot, fastest_rate, identity, ramp, resolution, root, sandwich
 from memjax._trees import take
 from memjax.compiling._dependence import depends, is_affine
 from memjax.compiling._simplify import detached
@@ -104,13 +104,8 @@ def request_step(layout: Layout, dynamics: Dynamics, parts: Mass) -> Request:
 
 
 def turning_limit(slope: Matrix) -> Scalar:
-    """Bound the step by a Jacobian's eigenvalues, estimated from its cycles so that units drop out."""
-    square = dot(slope, slope)
-    fourth = jnp.sum(jnp.abs(square * square.T))
-    if len(slope) > 2:
-        cubic = jnp.sum(jnp.abs(square * slope.T))
-        return quotient(_TURN, jnp.maximum(root(root(fourth)), jnp.exp(jnp.log(cubic + TINY) / 3)))
-    return quotient(_TURN, root(root(fourth)))
+    """Bound the step by a Jacobian's eigenvalues."""
+    return quotient(_TURN, fastest_rate(slope))
 
 
 def _smooth_limit(dynamics: Dynamics, mass: Mass) -> Scalar:

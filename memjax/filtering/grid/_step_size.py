@@ -16,7 +16,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from memjax._linalg import TINY, diagonal, dot, ramp, resolution, root, sandwich
+from memjax._linalg import TINY, diagonal, dot, fastest_rate, ramp, resolution, root, sandwich
 from memjax.compiling._dependence import depends
 from memjax.filtering._arrival import NEVER, arrival, quotient
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
@@ -46,10 +46,7 @@ _CLEAR = 4  # deviations of its noise that a state that has landed stays from a 
 _PASSAGE = 4  # a sheet passes a guard in the time that it takes to move this many deviations
 _LEAST_SHARE, _OPENING = 1 / 16, 1 / 4  # of a passage: the least step within it, and what passes before a window counts
 _LEAVING = (1, 3)  # the speed away from a guard, in its deviations, over which a sheet comes to count as leaving
-_RESTING = (
-    0.15,
-    0.3,
-)  # the noise's gain in a hop, over the impact's loss, over which a sheet comes to count as at rest
+_RESTING = (0.15, 0.3)  # the noise's gain in a hop, over the impact's loss, over which a sheet comes to be at rest
 _SETTLING = (0.5, 1.5)  # the same for the e-folds of energy that the impacts of one interval take
 _FLOOR = 100  # a hop lower than this many resolutions is rest, even with no noise
 _DEAD = -1e-3  # a rebound above this is an impact, even if rounding makes it negative; one below passes through
@@ -163,13 +160,8 @@ def request_step(dynamics: Dynamics, mass: Mass, accurate: Callable[[Dynamics, M
 
 
 def _turning_limit(dynamics: Dynamics, s: Scalar | float, x: Vector) -> Scalar:
-    """Bound the step by the Jacobian's eigenvalues, estimated from its cycles so that units drop out."""
-    slope = dynamics.jacobian(s, x)
-    square = dot(slope, slope)
-    fourth = jnp.sum(jnp.abs(square * square.T))
-    if len(x) > 2:
-        fourth = jnp.maximum(fourth, jnp.sum(jnp.abs(square * slope.T)) ** (4 / 3))
-    rate = root(root(fourth))
+    """Bound the step by the Jacobian's eigenvalues, and by noise that grows with the state."""
+    rate = fastest_rate(dynamics.jacobian(s, x))
     if depends(lambda x: dynamics.loading(s, x), x):
         own = jnp.diagonal(jax.jacfwd(dynamics.loading, 1)(s, x), axis1=0, axis2=2)
         rate += 2 * jnp.sum(own**2) * dynamics.span
