@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -91,7 +92,7 @@ class MomentFilter(eqx.Module):
         order: int = 2,
         sheets: int = 2,
         method: Literal["auto", "grid", "moment_ode"] = "auto",
-        box: tuple[Any, Any] | None = None,
+        box: Sequence[Any] | None = None,
         nodes: int | None = None,
         solver: AbstractDualSolver | None = None,
         max_substeps: int = 1024,

@@ -45,12 +45,12 @@ class Result(eqx.Module):
     _timed: bool = eqx.field(static=True)
 
     @property
-    def log_likelihood(self) -> Float[Array, ""]:
+    def log_likelihood(self) -> Float[Array, "*batch"]:
         """The log density of all samples."""
         return self.log_likelihoods.sum(-1) if self._timed else self.log_likelihoods
 
     @property
-    def ok(self) -> Bool[Array, ""]:
+    def ok(self) -> Bool[Array, "*batch"]:
         """Whether every step can be trusted. `status` has the cause if not."""
         return trusted(self.status).all(-1) if self._timed else trusted(self.status)
 

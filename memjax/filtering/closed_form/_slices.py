@@ -90,7 +90,7 @@ def _direction(means: Float[Array, "piece state"], weights: Float[Array, " piece
     matrix = bend[:, None] * bend[None] + _SCATTER * dot(weighted, means)
     places = np.arange(len(weights))
     ranks = (places % width + 0.5 * (places >= width)) / width - 0.5
-    direction = bend + _SCATTER**0.5 * dot(weighted, ranks.astype(weights.dtype))
+    direction = bend + _SCATTER**0.5 * dot(weighted, jnp.asarray(ranks, weights.dtype))
     for _ in range(_POWER_STEPS):
         direction = dot(matrix, direction)
         direction /= jnp.sqrt(dot(direction, direction) + TINY)

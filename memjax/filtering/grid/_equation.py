@@ -1,5 +1,6 @@
 """The vector field of the moment ODE, for users who integrate it themselves."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -46,7 +47,7 @@ class MomentEquation(eqx.Module):
         system: AbstractSystem,
         *,
         order: int,
-        box: tuple[Any, Any],
+        box: Sequence[Any],
         nodes: int | None = None,
         solver: AbstractDualSolver | None = None,
     ) -> None:

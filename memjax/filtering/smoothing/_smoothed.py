@@ -41,12 +41,12 @@ class Smoothed(eqx.Module):
     _ways: Transitions
 
     @property
-    def ok(self) -> Bool[Array, ""]:
+    def ok(self) -> Bool[Array, "*batch"]:
         """Whether every step can be trusted."""
         return trusted(self.status).all(-1)
 
     @property
-    def std(self) -> Float[Array, "time state"]:
+    def std(self) -> Float[Array, "*batch time state"]:
         """The deviation of each coordinate."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
