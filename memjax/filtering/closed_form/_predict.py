@@ -1,6 +1,7 @@
 """Prediction: substeps in which every part flows, loses its flux to other sheets, and is merged with what arrives."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,7 +67,9 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
             covered, leapt = leap(layout, left_of(before), before.parts)
             before = before._replace(remaining=before.remaining * (1 - covered), parts=leapt)
         rest = left_of(before)
-        wanted, smooth, quiet = request_step(layout, rest, before.parts)
+        request = functools.partial(request_step, layout, rest, before.parts)
+        # An event's window can be a millionth of a step, and would magnify any motion of the steps before it.
+        wanted, smooth, quiet = request() if rest.events is None else detached(request)
         # The last of the substeps share out what is left, however coarsely.
         left = max_substeps - before.substeps
         shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)
