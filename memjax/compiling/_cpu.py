@@ -18,7 +18,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
-from memjax.compiling._operations import CONTROL, PRODUCTS, apply, cost, is_plain
+from memjax.compiling._operations import CONTROL, ROUNDING, apply, cost, is_plain
 from memjax.compiling._program import Operation, Program
 
 # A value that is used twice is stored if computing it again would take this many operations.
@@ -64,10 +64,10 @@ class _Layout:
         for operation in program.operations:
             # A product reads each factor several times.
             uses.update(operation.inputs * 2 if operation.primitive.name == "dot_general" else set(operation.inputs))
-        # The derivative of a maximum looks for the argument that equals it. A product that is computed twice may be
-        # rounded in two ways, with and without a fused multiply-add, and the derivative would then be zero.
+        # The derivative of a maximum looks for the argument that equals it. A value that is computed twice may be
+        # rounded in two ways, as with and without a fused multiply-add, and the derivative would then be zero.
         compared = {i for operation in program.operations if operation.primitive.name == "eq" for i in operation.inputs}
-        fusable: set[int] = set()
+        rounded: set[int] = set()
         known = set(program.constants)
         # For each value, the operations since the last stored values, as the bits of an integer.
         behind: dict[int, int] = {}
@@ -78,8 +78,8 @@ class _Layout:
                 known.update(operation.outputs)
                 continue
             price = cost(operation, [program.avals[i] for i in operation.inputs])
-            fuses = price is not None and (
-                operation.primitive.name in PRODUCTS or fusable.intersection(operation.inputs)
+            rounds = operation.primitive.name in ROUNDING or (
+                price is not None and rounded.intersection(operation.inputs)
             )
             cone = functools.reduce(
                 lambda bits, i: bits | behind.get(i, 0),
@@ -88,14 +88,11 @@ class _Layout:
             )
             for i in operation.outputs:
                 real = jnp.issubdtype(program.avals[i].dtype, jnp.floating)
-                if (
-                    uses[i] > 1
-                    and real
-                    and ((price and cone.bit_count() >= _WORTH_STORING) or (fuses and i in compared))
-                ):
+                worthwhile = price and cone.bit_count() >= _WORTH_STORING
+                if uses[i] > 1 and real and (worthwhile or (rounds and i in compared)):
                     forced.add(i)
-                elif fuses:
-                    fusable.add(i)
+                elif rounds:
+                    rounded.add(i)
                 if i in forced or i in self.exported or (price is None and uses[i] > 1):
                     stored.add(i)
                 else:

@@ -12,7 +12,7 @@ from jax import lax
 from memjax.compiling._program import Operation
 
 CONTROL = {"scan", "while", "cond"}
-PRODUCTS = {"mul", "dot_general", "integer_pow", "square"}
+ROUNDING = {"add", "add_any", "sub", "mul", "div", "dot_general", "reduce_sum", "integer_pow", "square"}
 
 # Sums of up to this many terms are written out.
 _WRITTEN_OUT = 4
