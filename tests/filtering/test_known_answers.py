@@ -190,3 +190,14 @@ def test_mass_that_leaves_a_curved_guard_does_not_strike_it_again():
     truth = mj.simulate(rod, None, start, [0.03], key=jax.random.key(0), t0=0.0, runs=4000)
     check(result, result.jumps[0], truth.jumps.mean(), 0.01)
     assert result.substeps[0] <= 4
+
+
+def test_a_sample_that_shows_two_spontaneous_jumps_has_about_poissons_probability():
+    counter = system(
+        mj.Mode(lambda t, x, u: 0 * x, None, [mj.Jump(mj.Rate(lambda t, x, u: 0.1), lambda t, x, u: x + 1)])
+    )
+    flt = mj.MomentFilter(counter, mj.Sensor(lambda y, x: y - x[0], mj.Noise.gaussian(0.1)), sheets=3)
+    result = flt.run(mj.Gaussian([0.0], [[1e-6]]), [1.0], [2.0], t0=0.0)
+    check(result, result.mean[0, 0], 2, 0.01)
+    # Both jumps cannot fall in the last substep, which loses a quarter of their probability.
+    check(result, result.log_likelihood, stats.poisson.logpmf(2, 0.1) + stats.norm.logpdf(0, scale=0.1), 0.4)

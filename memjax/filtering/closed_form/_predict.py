@@ -36,6 +36,7 @@ from memjax.filtering.closed_form._step_size import STRETCH, request_step
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 _SHORTEST = 1e-9  # of what is left of the interval; a shorter step would not move the time
+_FIRST_WITH_RATES = 0.5  # the most of an interval that its first substep takes, in a system with rates
 _UNSPLIT = 2  # so few parts on a sheet are all needed for what its jumps leave, and are not split
 _EMPTY = 1e-12  # a lighter part is dropped
 _HELD = 0.05  # the share of a substep, weighted by mass, that is spent held at a guard and sets `Status.AT_REST`
@@ -70,6 +71,9 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
         request = functools.partial(request_step, layout, rest, before.parts)
         # An event's window can be a millionth of a step, and would magnify any motion of the steps before it.
         wanted, smooth, quiet = request() if rest.events is None else detached(request)
+        if layout.rates:
+            # Mass takes one spontaneous jump in a substep. A sample that shows two must not be impossible.
+            wanted = jnp.minimum(wanted, jnp.where(before.substeps == 0, _FIRST_WITH_RATES, 1))
         # The last of the substeps share out what is left, however coarsely.
         left = max_substeps - before.substeps
         shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)

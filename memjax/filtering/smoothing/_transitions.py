@@ -83,7 +83,9 @@ class _WithPassengers(AbstractSystem):
 
 def transitions(engine: Engine, state: State, inputs: Inputs) -> tuple[Transitions, Int[Array, " component"]]:
     """Predict from each component of `state` alone. Also give the status of each prediction."""
-    size, labels = len(engine.scale), engine.labels.with_width(1)
+    # With rates, the mass that jumped twice shares a label with the mass that stayed, and needs a part of its own.
+    spontaneous = any(mixture.unexposed is not None for mixture in state.sheets)
+    size, labels = len(engine.scale), engine.labels.with_width(min(engine.labels.width, 2 if spontaneous else 1))
     engine_ = dataclasses.replace(
         engine,
         system=_WithPassengers(engine.system, inputs.start, inputs.span, size),
