@@ -201,3 +201,12 @@ def test_a_sample_that_shows_two_spontaneous_jumps_has_about_poissons_probabilit
     check(result, result.mean[0, 0], 2, 0.01)
     # Both jumps cannot fall in the last substep, which loses a quarter of their probability.
     check(result, result.log_likelihood, stats.poisson.logpmf(2, 0.1) + stats.norm.logpdf(0, scale=0.1), 0.4)
+
+
+def test_the_gradient_at_a_guard_whose_condition_holds_is_that_of_a_plain_one():
+    def place(restitution):
+        wall = mj.Jump(mj.Plane([1, 0]), lambda t, x, u: x.at[1].multiply(-restitution), when=lambda t, x, u: -x[1])
+        table = system(mj.Mode(lambda t, x, u: jnp.array([x[1], 0]), None, [wall]))
+        return mj.MomentFilter(table, parts=4).propagate(prior((1, -2), (0.05, 0.1)), [1.0], t0=0.0).mean[0, 0]
+
+    np.testing.assert_allclose(jax.jvp(place, (0.9,), (1.0,)), [0.9, 1], rtol=0.02)

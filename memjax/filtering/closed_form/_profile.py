@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, outer
+from memjax._linalg import TINY, dot, log_weight, outer
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import LEAST_RATIO, cut, uncut
@@ -66,7 +66,7 @@ class Profile(NamedTuple):
         # Shares of the plain cut's mass, and their moments about its mean.
         terms, scale = [(jnp.ones_like(part.mean), 0 * part.mean, part.variance)], part.log_mass
         if self.behind is not None:
-            rest, log_behind = cut(-self.alpha), jnp.log(self.behind + TINY**2)
+            rest, log_behind = cut(-self.alpha), log_weight(self.behind)
             scale = jnp.maximum(scale, jax.lax.stop_gradient(rest.log_mass + log_behind))
             terms = [(jnp.exp(part.log_mass - scale), 0 * part.mean, part.variance)]
             terms.append((jnp.exp(rest.log_mass + log_behind - scale), -rest.mean - part.mean, rest.variance))

@@ -24,6 +24,8 @@ _REACH = 5.5
 _BRIDGE = 8.0
 # The most deviations that enter an exponent, so that its large terms still cancel in float32.
 _STEEPEST = 40.0
+# The floor of a lost fraction. It is not added, since XLA would fold it into the 1 that the fraction is taken from.
+_LEAST_LOSS = 1e-9
 
 
 class Loss(NamedTuple):
@@ -66,7 +68,7 @@ def guard_loss(flow: Flow, closure: Closure, first: Level, last: Level) -> Loss:
         dot(gains, shift),
         squeeze,
         last.normal / jnp.sqrt(slope**2 + scatter**2),
-        closure.tail(shift[0] * kept / (1 - kept + 1e-9)),
+        closure.tail(shift[0] * kept / jnp.maximum(1 - kept, _LEAST_LOSS)),
     )
 
 
