@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 TINY = 1e-15
 """A divisor's floor, in the filter's scaled units. Its inverse square, in a gradient, fits in float32."""
 
+_SQUARINGS = 5  # they part two eigenvalues that differ by a fifth to 1e-3
+
 
 def dot(a: Float[Array, "*rows inner"], b: Float[Array, " inner *columns"]) -> Float[Array, "..."]:
     """Contract the last axis of `a` with the first axis of `b`, at full precision on any device."""
@@ -65,6 +67,17 @@ def fastest_rate(slope: Float[Array, "n n"]) -> Float[Array, ""]:
     if len(slope) < 3:
         return rate
     return jnp.maximum(rate, jnp.exp(jnp.log(jnp.sum(jnp.abs(square * slope.T)) + TINY) / 3))
+
+
+def principal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Give the leading eigenvector, with any sign and length, of a matrix whose eigenvalues are not negative.
+
+    Repeated squaring needs no starting vector. One that is nearly at right angles to the result would swing it about.
+    """
+    for _ in range(_SQUARINGS):
+        matrix = matrix / lax.stop_gradient(jnp.sum(diagonal(matrix)) + TINY)
+        matrix = dot(matrix, matrix)
+    return dot(matrix, (np.arange(len(matrix)) == jnp.argmax(diagonal(matrix))).astype(matrix.dtype))
 
 
 def cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -52,7 +52,7 @@ class Window(NamedTuple):
     def longest_step(self, now: Scalar) -> Scalar:
         """Give the longest substep that neither skips the kernel nor goes far past the window's end."""
         to_open = jnp.maximum(self.centre - _REACH * self.std - now, 0)
-        return jnp.minimum(to_open + _STRIDE * self.std, jnp.maximum(self.close - now, 0) + self.std / 10)
+        return jnp.minimum(jnp.maximum(to_open, _STRIDE * self.std), jnp.maximum(self.close - now, 0) + self.std / 10)
 
     def log_kernel(self, time: Array) -> Array:
         """Evaluate the log of the weight of a jump at `time`."""

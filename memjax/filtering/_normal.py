@@ -72,9 +72,10 @@ def cut(alpha: Float[Array, "*shape"]) -> Cut:
     )
 
 
-def upper_tail(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Compute `P(z > x)` for `x >= 0`, to a relative precision that holds far out."""
-    return jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI) / cut(-x - TINY).mean
+def density_and_tail(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """Compute the density at `x >= 0` and `P(z > x)`, to a relative precision that holds far out."""
+    density = jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI)
+    return density, density / cut(-x - TINY).mean
 
 
 def third_cumulant(part: Cut) -> Array:

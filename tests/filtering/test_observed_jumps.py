@@ -50,17 +50,16 @@ def test_one_threshold_gives_the_inverse_gaussian_law(drift):
     np.testing.assert_allclose(logs, law.logpdf(times), atol=0.04)
 
 
-@pytest.mark.parametrize(("drift", "depth"), [(0.0, 1.0), (1.0, 1.0), (-0.7, 0.5), (2.0, 0.6)])
+@pytest.mark.parametrize(("drift", "depth"), [(0.0, 1.0), (1.0, 1.0), (-0.7, 0.5), (2.0, 0.6), (0.3, 0.2)])
 @pytest.mark.parametrize("which", [0.0, 1.0])
 def test_two_thresholds_give_the_series_of_navarro_and_fuss(drift, depth, which):
     law = (drift, depth, 1 + depth) if which else (-drift, 1, 1 + depth)
-    fine = np.linspace(0.005, 12, 4000)
+    fine = np.linspace(0.001, 12, 12000)
     total = np.cumsum(np.maximum(navarro_fuss(fine, *law), 0))
     times = np.interp(np.linspace(0.01, 0.99, 12), total / total[-1], fine)
-    likelier = total[-1] * (fine[1] - fine[0]) > 0.45
     logs, ok = log_densities(Decision(drift, depth), times, which)
     assert ok.all()
-    np.testing.assert_allclose(logs, np.log(navarro_fuss(times, *law)), atol=0.13 if likelier else 0.25)
+    np.testing.assert_allclose(logs, np.log(navarro_fuss(times, *law)), atol=0.06)
 
 
 class Clicks(mj.AbstractSystem):

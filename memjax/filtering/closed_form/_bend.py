@@ -2,77 +2,106 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, diagonal, dot, ramp, resolution, root, sandwich
+from memjax._linalg import TINY, diagonal, dot, principal, ramp, resolution, root, sandwich
 from memjax.compiling._dependence import is_curved
-from memjax.filtering._arrival import arrival
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
-from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._approach import Approach
-from memjax.filtering.closed_form._level import level_of
+from memjax.filtering._mass import Mass, normalise
+from memjax.filtering.closed_form._step_size import STRETCH, turning_limit
 from memjax.model._guards import AbstractGuard
 from memjax.model._hybrid import Jump
 
-# Steps of the power iteration for the direction. A fixed number keeps it smooth where two directions compete.
-_POWER_STEPS = 3
-# A jump's bend counts in full if the point this many deviations ahead of the mean reaches the guard within the first
-# of these many intervals, and not at all after the second. A split has to come a substep before the jump.
-_EDGE, _SOON = 1.5, (1.0, 2.0)
+Map = Callable[[Vector], Array]
+
+# A split has to come before the jump. So the guard is looked for this many intervals ahead, at these shares of that
+# time, of which the later half counts ever less. Its bend counts once the sheet has this chance to meet it.
+_AHEAD, _TIMES, _LIKELY = 3.0, np.linspace(0, 1, 9), 0.1
+_FORESEEN = 0.25  # the weight of a jump's bend beside the drift's, since several substeps see the same jump coming
+_LOGIT = 1.7  # the logistic function of this many times a clearance is its normal probability, to 0.01
+_BRIEF = 0.05  # a jump's bend fades in a substep under this share of the interval, so that one can vanish smoothly
 
 
-def _curved_maps(dynamics: Dynamics, jump: Jump, x: Vector) -> list[Callable[[Vector], Array]]:
-    """List those of a jump's guard and reset that are not affine."""
+def _is_bent(dynamics: Dynamics, jump: Jump, x: Vector) -> bool:
+    """Tell whether a jump has a guard, and that or its reset is not affine."""
     guard = jump.trigger
-    if not isinstance(guard, AbstractGuard):
-        return []
-    maps = [lambda x: guard.level(*dynamics.arguments(1.0, x))[None], functools.partial(dynamics.land, jump, 1.0)]
-    return [function for function in maps if is_curved(function, x)]
+    return isinstance(guard, AbstractGuard) and (
+        is_curved(lambda x: guard.level(*dynamics.arguments(1.0, x)), x)
+        or is_curved(functools.partial(dynamics.land, jump, 1.0), x)
+    )
 
 
 def bends_anywhere(dynamics: Dynamics, x: Vector) -> bool:
     """Tell whether any drift, guard or reset of the system is curved."""
     return any(
-        is_curved(functools.partial(mode.velocity, 0.0), x) or any(_curved_maps(mode, jump, x) for jump in mode.jumps)
+        is_curved(functools.partial(mode.velocity, 0.0), x) or any(_is_bent(mode, jump, x) for jump in mode.jumps)
         for mode in map(dynamics.within, range(len(dynamics.modes)))
     )
 
 
-def bend_of(dynamics: Dynamics, interval: Scalar, first: Array, sheet: Mass) -> Matrix:
+def bend_of(dynamics: Dynamics, interval: Scalar, sheet: Mass) -> Matrix:
     """Sum `H P H` over the Hessians `H` of a mode's functions, each in units of the deviation of its own output.
 
     The unit of time is the substep that has just ended, and `interval` the time between samples in the user's units.
-    Jumps count only in the `first` substep of an interval.
     """
     x, cov = sheet.mean, sheet.cov
 
-    def spread(function: Callable[[Vector], Array], deviations: Array) -> Matrix:
+    def spread(function: Map, deviations: Array) -> Matrix:
         hessians = jax.jacfwd(jax.jacfwd(function))(x) / deviations[:, None, None]
         return jax.vmap(lambda hessian: sandwich(hessian, cov))(hessians).sum(0)
 
     total, drift = jnp.zeros_like(cov), functools.partial(dynamics.velocity, 1.0)
     if is_curved(drift, x):
         total += spread(drift, root(diagonal(cov + dynamics.noise(1.0, x))) + resolution(x))
-    ahead = dynamics.next(interval * _SOON[1])
     for jump in dynamics.jumps:
-        if maps := _curved_maps(dynamics, jump, x):
-            distance, speed, acceleration, variances = Approach.of(level_of(ahead, jump, 0.0, sheet), cov)
-            soon = arrival(distance - _EDGE * root(variances[0]), speed, acceleration)
-            for function in maps:
-                slope = jax.jacfwd(function)(x)
-                deviations = root(diagonal(sandwich(slope, cov))) + dot(jnp.abs(slope), resolution(x)) + TINY
-                total += jnp.where(first, ramp(-soon, -1, -_SOON[0] / _SOON[1]), 0) * spread(function, deviations)
+        if _is_bent(dynamics, jump, x):
+            chance, outcome = _next_jump(dynamics.next(interval * _AHEAD), jump, sheet)
+            slope = jax.jacfwd(outcome)(x)
+            # A state that the guard pins down has no spread left, so the spread that it had counts too.
+            variances = diagonal(sandwich(slope, cov)) + jnp.append(diagonal(cov), 0)
+            deviations = root(variances) + dot(jnp.abs(slope), resolution(x)) + TINY
+            share = _FORESEEN * ramp(chance, 0, _LIKELY) * ramp(dynamics.span / interval, 0, _BRIEF)
+            total += share * spread(outcome, deviations)
     return total
+
+
+def _next_jump(dynamics: Dynamics, jump: Jump, sheet: Mass) -> tuple[Scalar, Map]:
+    """Give the chance that a sheet soon meets a guard, and a map from the state now to the level and the reset then.
+
+    The reset is taken where each state reaches the guard. So a spread that only shifts the time of the jump counts
+    too, as the height of a spinning body does, which sets the angle at which it lands.
+    """
+    (_, x, cov, _), guard = sheet, cast(AbstractGuard, jump.trigger)
+    drift, slope = dynamics.velocity(0.0, x), dynamics.jacobian(0.0, x)
+
+    def flow(s: Scalar, y: Vector) -> Vector:
+        velocity = drift + dot(slope, y - x)
+        return y + s * (velocity + s * dot(slope, velocity) / 2)
+
+    def level(s: Scalar, y: Vector) -> Scalar:
+        return guard.level(*dynamics.arguments(s, flow(s, y)))
+
+    def behind(s: Scalar) -> Scalar:
+        value, normal = jax.value_and_grad(level, 1)(s, x)
+        return jax.nn.sigmoid(-_LOGIT * value / (root(dot(normal, dot(cov, normal))) + TINY))
+
+    times, reach = jnp.asarray(_TIMES, x.dtype), jnp.minimum(1.0, STRETCH * turning_limit(slope))
+    middles = (times[1:] + times[:-1]) / 2
+    chance, shares = normalise(jnp.maximum(jnp.diff(jax.vmap(behind)(reach * times)), 0) * ramp(middles, 1, 0.5))
+    s = reach * dot(shares, middles)
+    speed, tilt = jax.value_and_grad(lambda y: jax.grad(level)(s, y))(x)
+    delay = -jax.grad(level, 1)(s, x) * speed / (speed**2 + dot(tilt, dot(cov, tilt)) + TINY**2)
+    return chance, lambda y: jnp.append(dynamics.land(jump, s, flow(s + dot(delay, y - x), y)), level(s, y))
 
 
 def direction_of(bend: Matrix, cov: Matrix) -> Float[Array, " state"]:
     """Give the direction that bends most, scaled so that a variance along it is the error of linearising across it."""
-    direction = root(diagonal(bend))
-    for _ in range(_POWER_STEPS):
-        direction = direction / (root(dot(direction, dot(cov, direction))) + TINY)
-        direction = dot(bend, dot(cov, direction))
+    direction = principal(dot(bend, cov))
+    direction = dot(bend, dot(cov, direction)) / (root(dot(direction, dot(cov, direction))) + TINY)
     size = root(dot(direction, dot(cov, direction)))
     return direction / (size + TINY) * root(root(size / 2))

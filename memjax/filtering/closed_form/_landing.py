@@ -24,6 +24,8 @@ Pair = Float[Array, " 2"]
 
 # A reset that changes the speed by less than this share of its largest change does not push off the guard.
 _PUSHES = 1e-7
+# Nor does one whose terms cancel to within these shares of their sizes, as they can where a spinning body grazes.
+_CANCELLED = (0.1, 0.3)
 
 
 class Landing(NamedTuple):
@@ -142,7 +144,8 @@ def _sliding(level: Level, impulse: Vector, slope: Matrix) -> Matrix:
     acts = effect > _PUSHES * jnp.max(jnp.abs(level.tilt)) + TINY
     inverse = 1 / jnp.where(acts, effect, 1)
     removed = outer(impulse, level.tilt - dot(level.tilt, carried) * inverse * level.normal)
-    return jnp.where(acts, identity(impulse) - (removed + outer(carried, level.normal)) * inverse, 0)
+    share = jnp.where(acts, ramp(effect / (dot(jnp.abs(level.tilt), jnp.abs(impulse)) + TINY), *_CANCELLED), 0)
+    return share * (identity(impulse) - (removed + outer(carried, level.normal)) * inverse)
 
 
 def _launch(dynamics: Dynamics, packets: Packets) -> tuple[Pair, list[Array], Linearisation]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from memjax._linalg import TINY, dot, semidefinite
+from memjax._linalg import TINY, dot
 from memjax._status import Status, flag
 from memjax._trees import concatenate, select, take
 from memjax.compiling._loop import while_loop
@@ -36,7 +36,6 @@ from memjax.filtering.closed_form._step_size import STRETCH, request_step
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 _SHORTEST = 1e-9  # of what is left of the interval; a shorter step would not move the time
-_FIRST_WITH_RATES = 0.5  # the most of an interval that its first substep takes, in a system with rates
 _UNSPLIT = 2  # so few parts on a sheet are all needed for what its jumps leave, and are not split
 _EMPTY = 1e-12  # a lighter part is dropped
 _HELD = 0.05  # the share of a substep, weighted by mass, that is spent held at a guard and sets `Status.AT_REST`
@@ -68,12 +67,9 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
             covered, leapt = leap(layout, left_of(before), before.parts)
             before = before._replace(remaining=before.remaining * (1 - covered), parts=leapt)
         rest = left_of(before)
-        request = functools.partial(request_step, layout, rest, before.parts)
+        request = functools.partial(request_step, layout, rest, before.parts, before.substeps == 0)
         # An event's window can be a millionth of a step, and would magnify any motion of the steps before it.
         wanted, smooth, quiet = request() if rest.events is None else detached(request)
-        if layout.rates:
-            # Mass takes one spontaneous jump in a substep. A sample that shows two must not be impossible.
-            wanted = jnp.minimum(wanted, jnp.where(before.substeps == 0, _FIRST_WITH_RATES, 1))
         # The last of the substeps share out what is left, however coarsely.
         left = max_substeps - before.substeps
         shortest = jnp.where(left <= max(max_substeps // 8, 1), 1 / left.astype(wanted.dtype).clip(1), _SHORTEST)
@@ -109,8 +105,8 @@ def _advance(
     flown, width = before._replace(parts=ends), layout.labels.width
 
     def bends_of(pieces: Mass) -> Array:
-        sheets, own, first = jax.vmap(pool)(pieces), lengths[layout.sheets.part], before.substeps == 0
-        bends = layout.sheets.map(lambda mode, sheet: bend_of(mode, interval, first, sheet), dynamics, own, sheets)
+        sheets, own = jax.vmap(pool)(pieces), lengths[layout.sheets.part]
+        bends = layout.sheets.map(lambda mode, sheet: bend_of(mode, interval, sheet), dynamics, own, sheets)
         return jax.vmap(direction_of)(bends, sheets.cov)
 
     def jumped() -> Progress:
@@ -201,20 +197,19 @@ def _jumps(
         outcomes.append(jax.vmap(cross)(flow, *guards.map(levels, dynamics, length, flow.start, end)))
     if rates := layout.rates:
         losses, packets = rates.map(rate_loss, dynamics, *take((lengths, flows, owed), rates.part))
-        tail = outcomes[0][0].tail if outcomes else None
-        tail = jax.tree.map(lambda leaf: jnp.zeros((len(rates), *leaf.shape[1:]), leaf.dtype), tail)
-        outcomes.append((losses._replace(tail=tail), packets))
+        side = jax.tree.map(lambda leaf: jnp.zeros(len(rates), leaf.dtype), outcomes[0][0].side if outcomes else None)
+        outcomes.append((losses._replace(side=side), packets))
     losses, packets = concatenate(outcomes)
+    if all(len(mode.guards) < 2 for mode in dynamics.modes):
+        losses = losses._replace(side=None)
 
     padded = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.zeros_like(leaf[:1])]), losses)
     division = jax.vmap(divide)(ends, take(padded, layout.exits))
     places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
-    shares, shifts, squeezes = (leaf.reshape(-1, *leaf.shape[2:])[places] for leaf in division[1:])
+    shares, shifts = (leaf.reshape(-1, *leaf.shape[2:])[places] for leaf in division[1:])
     times, mass = take(packets, layout.origins)
     if layout.exits.shape[1] > 1:
-        mass = mass._replace(
-            mean=mass.mean + shifts[:, None], cov=jax.vmap(jax.vmap(semidefinite))(mass.cov + squeezes[:, None])
-        )
+        mass = mass._replace(mean=mass.mean + shifts[:, None])
     packets, lengths = Packets(times, mass), lengths[layout.landings.part]
     if dynamics.events is not None and dynamics.tally is not None:
         window = dynamics.events.window(dynamics.tally)

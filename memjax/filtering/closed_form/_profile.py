@@ -26,8 +26,6 @@ from memjax.filtering.closed_form._level import Level
 from memjax.model._guards import AbstractGuard
 from memjax.model._hybrid import Jump
 
-# Deviations out to which a profile's tail is trusted beside another guard.
-_TAIL = 4.0
 # The largest Peclet number that a layer follows. It is less where the layer's exponents would cancel to rounding.
 _THINNEST = 500.0
 
@@ -82,23 +80,6 @@ class Profile(NamedTuple):
         return scale + jnp.log(mass), part.mean + shift, jnp.maximum(variance, part.variance / 4)
 
 
-class Tail(NamedTuple):
-    """A profile on the side away from its guard, in the part's own deviations. All zeros stand for a Gaussian."""
-
-    halfway: Scalar
-    """How far from the mean the mass that crosses the guard in a substep is, halfway there."""
-    coefficients: Float[Array, " 3"]
-    """With `image` and `layer`, the terms of `log_excess`."""
-    image: Scalar
-    layer: Scalar
-
-    def log_excess(self, u: Float[Array, " point"]) -> Float[Array, " point"]:
-        """Give the log of the profile over the Gaussian with its moments, `u` deviations out."""
-        u = jnp.clip(u, 0, _TAIL)
-        constant, linear, square = self.coefficients
-        return constant + u * (linear + u * square) + jnp.log1p(-self.image * jnp.exp(-self.layer * u))
-
-
 class Closure(NamedTuple):
     """A part's profile at one guard, with the Gaussian that it is cut from."""
 
@@ -110,19 +91,8 @@ class Closure(NamedTuple):
     parent: Mass
     retreat: Scalar
     """How far the guard had to be moved back to have the part in front of it."""
-
-    def tail(self, origin: Scalar) -> Tail | None:
-        """Describe the far side, if any guard is diffusive. What crosses sets out `origin` deviations from the mean."""
-        (alpha, layer, image, _), mean, spread = self.profile, self.mean, self.deviation
-        if image is None:
-            return None
-        terms = jnp.stack([jnp.log(spread) - self.log_mass - mean**2 / 2, -mean * spread, (1 - spread**2) / 2])
-        return Tail(
-            (origin + (alpha + mean) / spread) / 2,
-            terms,
-            image * jnp.exp(-layer * jnp.maximum(alpha + mean, 0.1)),
-            layer * spread,
-        )
+    peclet: Scalar | None
+    """The speed toward the guard times the deviation, over the rate of variance; `None` if no guard is diffusive."""
 
 
 class Kinds(NamedTuple):
@@ -150,6 +120,7 @@ def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
     target = jnp.clip(ratio, LEAST_RATIO, ALPHAS[1])
     mean, variance = uncut(target)
     profile = Profile(target * jnp.sqrt(variance) - mean, jnp.ones_like(ratio), None, None)
+    peclet = None
     if kinds.diffusive:
         approach = dot(level.tilt, gain) * target - level.speed
         thinnest = min(_THINNEST, 0.02 / float(jnp.finfo(ratio.dtype).eps) ** 0.5)
@@ -160,6 +131,7 @@ def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
         alpha = profile.alpha + (alpha - profile.alpha) * tabled / layer
         crossed = level.diffusion > 0
         profile = Profile(jnp.where(crossed, alpha, profile.alpha), layer, jnp.where(crossed, level.absorbing, 0), None)
+        peclet = jnp.where(crossed, peclet, thinnest)
     if kinds.conditional:
         alpha = level.absorbing * profile.alpha + (1 - level.absorbing) * jnp.clip(ratio, -ALPHAS[1], ALPHAS[1])
         profile = profile._replace(alpha=alpha, behind=1 - level.absorbing)
@@ -169,7 +141,7 @@ def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
         # The flux of a short substep needs the profile to end exactly on the guard, whatever the table's error.
         retreat += level.absorbing * deviation * ((profile.alpha + mean) / spread - target)
     parent = Mass(mass.weight, mass.mean - gain * (mean / spread), mass.cov + (1 / variance - 1) * outer(gain, gain))
-    return Closure(profile, log_mass, mean, spread, parent, retreat)
+    return Closure(profile, log_mass, mean, spread, parent, retreat, peclet)
 
 
 def cut_again(closure: Closure, level: Level, parent: Mass) -> tuple[Scalar, Mass]:

@@ -32,24 +32,24 @@ class Choice(NamedTuple):
 
     saturation: float
     """The cost of a merge grows only as a logarithm above the inverse of this."""
-    doubt: float
+    blend: float
     """Both merges are made in part while the logs of their costs are closer than this."""
 
 
-SHARP = Choice(saturation=0.1, doubt=1.0)
+SHARP = Choice(saturation=0.1, blend=1.0)
 """For mass that arrives within a few substeps. It keeps the early tail apart, which a later sample may favour."""
-GENTLE = Choice(saturation=10.0, doubt=1.5)
+GENTLE = Choice(saturation=10.0, blend=1.5)
 """For mass that trickles in. Each choice then sways the next, and sharp ones would leave bumps in the likelihood."""
 
 
-def whitening(mean: Vector, cov: Matrix) -> Matrix:
+def metric_factor(mean: Vector, cov: Matrix) -> Matrix:
     """Give the Cholesky factor of the covariance that distances are measured against."""
     return cholesky(cov + (_RIDGE * diagonal(cov) + resolution(mean) ** 2)[None] * identity(mean))
 
 
 def squared_distances(mean: Vector, cov: Matrix, points: Float[Array, "point state"]) -> Float[Array, " point"]:
     """Measure how far some points are from `mean`, in squared deviations."""
-    return jnp.sum(solve_lower(whitening(mean, cov), (points - mean[None]).T) ** 2, 0)
+    return jnp.sum(solve_lower(metric_factor(mean, cov), (points - mean[None]).T) ** 2, 0)
 
 
 def merge_all(pieces: Mass) -> tuple[Mass, Shares]:
@@ -77,7 +77,7 @@ def pair_up(pieces: Mass, choice: Choice) -> tuple[Mass, Shares]:
 
     later = concatenate([take(pieces, slice(1, 2)), stack([pool(take(pieces, slice(2, None)))])])
     with_older, with_inflows = jax.vmap(cost)(take(pieces, slice(2)), later)
-    ages = ramp(jnp.log((with_inflows + TRACE) / (with_older + _INERTIA)), -choice.doubt, choice.doubt)
+    ages = ramp(jnp.log((with_inflows + TRACE) / (with_older + _INERTIA)), -choice.blend, choice.blend)
     older = jnp.where(np.arange(len(weights)) == 1, ages, (np.arange(len(weights)) == 0).astype(ages.dtype))
 
     def merge(shares: Float[Array, " piece"]) -> tuple[Mass, Array]:

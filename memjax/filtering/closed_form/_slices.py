@@ -18,25 +18,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, identity, ramp, solve_lower
+from memjax._linalg import TINY, dot, identity, outer, principal, ramp, solve_lower
 from memjax.filtering._dynamics import Vector
 from memjax.filtering._mass import Mass, normalise, pool
-from memjax.filtering._normal import LOG_ROOT_TWO_PI, upper_tail
-from memjax.filtering.closed_form._reduction import TRACE, Shares, whitening
+from memjax.filtering._normal import density_and_tail
+from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
 
 # This share of a piece's variance is split, once the bend across the piece is this many deviations. The rest keeps
 # the slices overlapping, so that their sum stays smooth.
 _SPLIT, _BENT = 0.8, 0.003
 # The direction is that of the bend, or that in which the pieces' means differ. The variance of the means counts this
 # much beside the bend, both in deviations of the sheet.
-_SCATTER = 0.03
-# Steps of the power iteration. A fixed number keeps the direction smooth where two compete.
-_POWER_STEPS = 3
+_SCATTER = 0.04
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
 _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
 # The blur of an edge in deviations, times the number of slices. A sharper edge makes the likelihood rough.
-_BLUR = 0.56
+_BLUR = 0.7
 # The old parts are cut anew as far as this much of the variance is split or new. So a substep that is about to
 # vanish, as a parameter changes, changes nothing.
 _NEWS = 0.02
@@ -52,7 +50,7 @@ def slice_up(pieces: Mass, width: int, bend: Vector) -> tuple[Mass, Shares]:
     """
     total, weights = normalise(pieces.weight)
     sheet, dtype = pool(pieces._replace(weight=weights)), weights.dtype
-    offsets, factor = pieces.mean - sheet.mean[None], whitening(sheet.mean, sheet.cov)
+    offsets, factor = pieces.mean - sheet.mean[None], metric_factor(sheet.mean, sheet.cov)
     whiten = solve_lower(factor, identity(factor))
     white = dot(offsets, whiten.T)
     direction = dot(_direction(white, weights, dot(bend, factor), width), whiten)
@@ -62,7 +60,7 @@ def slice_up(pieces: Mass, width: int, bend: Vector) -> tuple[Mass, Shares]:
     split = _SPLIT * ramp(dot(dot(pieces.cov, bend), bend), 0, _BENT) ** 2
     sharpness = 1 / jnp.sqrt(split * jnp.abs(dot(gains, direction)) + (_BLUR / width) ** 2)
     t = sharpness[None] * (dot(offsets, direction)[None] - _edges(width).astype(dtype)[:, None])
-    pdf, tail, pull = jnp.exp(-t * t / 2 - LOG_ROOT_TWO_PI), upper_tail(jnp.abs(t)), (split * sharpness)[None]
+    (pdf, tail), pull = density_and_tail(jnp.abs(t)), (split * sharpness)[None]
     # Steps and tails are differenced apart, so that a slice far out on either side keeps its precision.
     masses = _between((t > 0).astype(dtype), 1) + _between(jnp.where(t > 0, -tail, tail), 0)
     shifts, squeezes = _between(pdf * pull, 0), _between(-t * pdf * pull**2, 0)
@@ -85,16 +83,12 @@ def slice_up(pieces: Mass, width: int, bend: Vector) -> tuple[Mass, Shares]:
 
 
 def _direction(means: Float[Array, "piece state"], weights: Float[Array, " piece"], bend: Vector, width: int) -> Vector:
-    """Choose the direction of the slices, in whitened coordinates. It starts from that of the old ones."""
-    weighted = means.T * weights[None]
-    matrix = bend[:, None] * bend[None] + _SCATTER * dot(weighted, means)
-    places = np.arange(len(weights))
+    """Choose the direction of the slices, in whitened coordinates. It keeps the old ones in their order."""
+    weighted, places = means.T * weights[None], np.arange(len(weights))
     ranks = (places % width + 0.5 * (places >= width)) / width - 0.5
-    direction = bend + _SCATTER**0.5 * dot(weighted, jnp.asarray(ranks, weights.dtype))
-    for _ in range(_POWER_STEPS):
-        direction = dot(matrix, direction)
-        direction /= jnp.sqrt(dot(direction, direction) + TINY)
-    return direction
+    order = dot(weighted, jnp.asarray(ranks, weights.dtype))
+    direction = principal(outer(bend, bend) + _SCATTER * dot(weighted, means))
+    return direction * jnp.where(dot(direction, order) < 0, -1, 1) / jnp.sqrt(dot(direction, direction) + TINY)
 
 
 def _edges(width: int) -> np.ndarray:

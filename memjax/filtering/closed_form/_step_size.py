@@ -20,7 +20,7 @@ from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
 from memjax.filtering.closed_form._approach import Approach
 from memjax.filtering.closed_form._flow import derivative, horner, is_linear, mean_path
-from memjax.filtering.closed_form._layout import Edge, Layout
+from memjax.filtering.closed_form._layout import Edge, Layout, by_chance
 from memjax.filtering.closed_form._level import Level, condition_of, level_of
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump
@@ -32,6 +32,7 @@ HOP = 0.7
 """The part of its next hop that mass may fly after a jump, well short of a second one."""
 
 _TURN = 0.6  # the most that a substep may decay or rotate the linearised flow, in e-folds or radians
+_NONLINEAR = 0.75  # the share of that for a nonlinear flow, whose Jacobian can grow within the substep
 _DEFECT = 0.02  # the most that the mean's path may miss the drift by, in deviations
 _GUARD_DEFECT = 0.05  # the most that a guard's distance may miss its parabola by, as a share of the room that is left
 _EDGE = 3.2  # deviations from a part's mean to its edge
@@ -46,6 +47,9 @@ _GRAZE = 0.1  # the deviations by which a path may dip behind a guard and return
 _RARE = 1e-3  # the chance of a spontaneous jump in a substep below which its second jump does not matter
 _SECOND_JUMP = 0.15  # the most spontaneous jumps to expect in a substep, of mass that has just landed
 _LIGHT = 0.01  # a part of this weight may take steps twice as long as it asks for, and a lighter one longer
+# The same before an impact, for each part of a sheet. The more parts there are, the narrower and the lighter each is.
+_LIGHT_IMPACT = 0.03
+_FIRST_WITH_RATES = 0.5  # the most of an interval that its `first` substep takes, in a system with rates
 # Times at which a function of `t` is looked at. No gap reaches a twentieth, and the golden ratio keeps them off any
 # period. A trial is cut to no less than `_SHRINK` of itself, so `_TRIALS` of them close in on a step to 1e-4.
 _PROBES = (np.arange(28) + 0.6 + 0.3 * (np.arange(28) * 0.6180339887 % 1)) / 28
@@ -74,26 +78,18 @@ class Request(NamedTuple):
     """Whether no mass that matters can jump in the step."""
 
 
-def request_step(layout: Layout, dynamics: Dynamics, parts: Mass) -> Request:
+def request_step(layout: Layout, dynamics: Dynamics, parts: Mass, first: Bool[Array, ""]) -> Request:
     """Choose the longest substep in which the flow is smooth and little mass would jump twice."""
-    ones = jnp.ones_like(parts.weight)
-    opens = jnp.zeros(0, ones.dtype)
-    smooth = limits = layout.parts.map(_smooth_limit, dynamics, ones, parts)
+    ones, weights = jnp.ones_like(parts.weight), parts.weight + _FAINT**2
+    smooth = layout.parts.map(_smooth_limit, dynamics, ones, parts)
+    limits, opens = smooth * (1 + _LIGHT / weights), jnp.zeros(0, ones.dtype)
     if rows := layout.landings:
-        lengths, sources = ones[rows.part], take(parts, rows.part)
-        outlook = rows.map(_outlook, dynamics, lengths, sources)
-        pauses = rows.by_target().map(_pause, dynamics, lengths, outlook.time, outlook.landed)
-        own, openings = jax.vmap(_jump_limit)(outlook, pauses)
-        opens = jax.vmap(lambda outlook: outlook.opening(_FAR, NEVER))(outlook)
-        # Where two guards' windows overlap, which one the mass meets first is decided slice by slice.
-        mine = rows.part[None] == np.arange(len(ones))[:, None]
-        openings = jnp.where(mine & ~rows.each(lambda edge: edge.passes)[None], openings[None], NEVER)
-        if layout.exits.shape[1] > 1:
-            nearest = jnp.arange(len(rows))[None] == jnp.argmin(openings, 1)[:, None]
-            limits = jnp.minimum(limits, jnp.min(jnp.where(nearest, NEVER, openings), 1))
-        limits = jnp.minimum(limits, jnp.min(jnp.where(mine, own[None], NEVER), 1))
-    weights = parts.weight + _FAINT**2
-    step = jnp.min(limits * (1 + _LIGHT / weights) + (_FAINT / weights) ** 2)
+        jumping, opens = _jump_limits(layout, dynamics, parts._replace(weight=weights))
+        limits = jnp.minimum(limits, jumping)
+    step = jnp.min(limits + (_FAINT / weights) ** 2)
+    if layout.rates:
+        # Mass takes one spontaneous jump in a substep. A sample that shows two must not be impossible.
+        step = jnp.minimum(step, jnp.where(first, _FIRST_WITH_RATES, 1))
     if dynamics.max_step is not None:
         step = jnp.minimum(step, quotient(dynamics.max_step / dynamics.span, jnp.ones_like(step)))
     if dynamics.events is not None and dynamics.tally is not None:
@@ -101,6 +97,29 @@ def request_step(layout: Layout, dynamics: Dynamics, parts: Mass) -> Request:
     step = jnp.minimum(step, 1)
     near = jnp.where(opens < _MARGIN * step, parts.weight[rows.part], 0)
     return Request(step, smooth, jnp.sum(near) < _NOTHING)
+
+
+def _jump_limits(layout: Layout, dynamics: Dynamics, parts: Mass) -> tuple[Array, Array]:
+    """Give the step that each part's jumps allow, and for each landing the time before which it has no flux at all."""
+    rows = layout.landings
+    sources = take(parts, rows.part)
+    lengths = jnp.ones_like(sources.weight)
+    outlook = rows.map(_outlook, dynamics, lengths, sources)
+    pauses = rows.by_target().map(_pause, dynamics, lengths, outlook.time, outlook.landed)
+    own, openings, slices = jax.vmap(_jump_limit)(outlook, pauses)
+    opens = jax.vmap(lambda outlook: outlook.opening(_FAR, NEVER))(outlook)
+    light = jnp.where(rows.each(lambda edge: by_chance(edge.jump)), _LIGHT, _LIGHT_IMPACT * layout.labels.width)
+    leeway, mine = 1 + light / sources.weight, rows.part[None] == np.arange(len(parts.weight))[:, None]
+    limits = jnp.where(mine, (own * leeway)[None], NEVER)
+    if layout.exits.shape[1] > 1:
+        if dynamics.events is not None:
+            # An event can single out a guard that takes very little of the mass.
+            openings = jnp.where(outlook.diffusion > 0, opens, openings)
+        # Where two guards' windows overlap, which one the mass meets first is decided slice by slice.
+        ends = jnp.where(mine & ~rows.each(lambda edge: edge.passes)[None], (openings + slices)[None], NEVER)
+        nearest = jnp.arange(len(rows))[None] == jnp.argmin(ends, 1)[:, None]
+        limits = jnp.minimum(limits, jnp.where(nearest, NEVER, ends * leeway[None]))
+    return jnp.min(limits, 1), opens
 
 
 def turning_limit(slope: Matrix) -> Scalar:
@@ -124,6 +143,7 @@ def _smooth_limit(dynamics: Dynamics, mass: Mass) -> Scalar:
         and (timed or not is_affine(lambda x, level=guard.level: level(*dynamics.arguments(0.0, x)), x))
     ]
     linear = is_linear(dynamics, x)
+    step = step if linear else step * _NONLINEAR
     if linear and not (timed or bent):
         return step
     levels = [level_of(dynamics, jump, 0.0, Mass(zero, x, 0 * mass.cov)) for jump in bent]
@@ -260,8 +280,8 @@ def _pause(dynamics: Dynamics, s: Scalar, x: Vector) -> Scalar:
     return functools.reduce(jnp.minimum, limits)
 
 
-def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar]:
-    """Give the step that one edge allows, and the time one slice after its window opens."""
+def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """Give the step that one edge allows, the time at which its window opens, and its slice beside another guard."""
     approach = outlook.approach
     first, last = approach.window(_EDGE)
     _, _, v2, v3 = approach.variance
@@ -290,4 +310,4 @@ def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar]:
 
     by_chance = jnp.minimum(quotient(_EXPECTED, outlook.rate), pause + quotient(_RARE, outlook.rate))
     guarded, beside = outlook.rate < 0, jnp.minimum(slice_, quotient(_DIFFUSED * variance, outlook.diffusion))
-    return jnp.where(guarded, limit + rest, by_chance), jnp.where(guarded, first + beside + rest, NEVER)
+    return jnp.where(guarded, limit + rest, by_chance), first, jnp.where(guarded, beside + rest, NEVER)

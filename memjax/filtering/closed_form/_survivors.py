@@ -13,7 +13,8 @@ from memjax.filtering._mass import Mass, spread_along
 from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut
 from memjax.filtering.closed_form._flow import Flow
 from memjax.filtering.closed_form._level import Level
-from memjax.filtering.closed_form._profile import Closure, Tail
+from memjax.filtering.closed_form._profile import Closure
+from memjax.filtering.closed_form._slab import Side, facing
 from memjax.maxent._quadrature import gauss_legendre
 
 # Nodes across the starting distances whose fate is in doubt. They give the mass to about 1e-4.
@@ -24,8 +25,8 @@ _REACH = 5.5
 _BRIDGE = 8.0
 # The most deviations that enter an exponent, so that its large terms still cancel in float32.
 _STEEPEST = 40.0
-# The floor of a lost fraction. It is not added, since XLA would fold it into the 1 that the fraction is taken from.
-_LEAST_LOSS = 1e-9
+# A loss of fewer roundings than this cannot tell where its mass came from, and is taken to come from the guard.
+_LEAST_LOSS = 1e3
 
 
 class Loss(NamedTuple):
@@ -38,8 +39,8 @@ class Loss(NamedTuple):
     """With `shift`, what is added to the mean and the covariance."""
     normal: Vector
     """The slope of the guard, per deviation of its distance. It is zero for a rate."""
-    tail: Tail | None = None
-    """The shape of the part, where noise crosses some guard."""
+    side: Side | None = None
+    """What guards that face each other need, where noise crosses some guard."""
 
 
 def guard_loss(flow: Flow, closure: Closure, first: Level, last: Level) -> Loss:
@@ -63,13 +64,12 @@ def guard_loss(flow: Flow, closure: Closure, first: Level, last: Level) -> Loss:
     )
     gains = jnp.stack([gain, (dot(matrix, own) + added) / scatter], 1)
     squeeze = sandwich(gains, cov - np.eye(2, dtype=cov.dtype))
-    return Loss(
-        -jnp.log(kept),
-        dot(gains, shift),
-        squeeze,
-        last.normal / jnp.sqrt(slope**2 + scatter**2),
-        closure.tail(shift[0] * kept / jnp.maximum(1 - kept, _LEAST_LOSS)),
-    )
+    loss = Loss(-jnp.log(kept), dot(gains, shift), squeeze, last.normal / jnp.sqrt(slope**2 + scatter**2))
+    if closure.peclet is None:
+        return loss
+    clearance, least = first.distance / deviation, _LEAST_LOSS * jnp.finfo(kept.dtype).eps
+    origin = (shift[0] * kept + least * clearance) / (jnp.maximum(1 - kept, 0) + least)
+    return loss._replace(side=Side(clearance, closure.peclet, origin, first.absorbing))
 
 
 def _passage(
@@ -109,16 +109,17 @@ def _passage(
         away = jnp.maximum(distance - slope * jnp.minimum(start / deviation, _REACH) - _REACH * scatter, 0)
         reach = _BRIDGE * diffusion / jnp.sqrt(away**2 + _BRIDGE * diffusion)
         upper = jnp.maximum(upper, (reach - start) / deviation)
+    margin = jnp.minimum(upper - lower, 1)
     lower, upper = jnp.clip(lower, bottom, top), jnp.clip(upper, bottom, top)
 
-    # The two ends stand for all the mass beyond them, whose fate is theirs.
+    # A point beyond each end stands for all the mass there. The doubt at the end itself would outweigh a tiny flux.
     unit, widths = (jnp.asarray(x, slope.dtype) for x in gauss_legendre(_NODES))
     inner = lower + (upper - lower) * unit
     weights = (upper - lower) * widths * jnp.exp(-(inner**2) / 2 - LOG_ROOT_TWO_PI)
     if profile.image is not None:
         weights *= 1 - profile.image * jnp.exp(-profile.layer * (profile.alpha + inner))
     tails = profile.beyond(jnp.stack([-profile.alpha, lower, upper]))
-    z = jnp.concatenate([lower[None], inner, upper[None]])
+    z = jnp.concatenate([(lower - margin)[None], inner, (upper + margin)[None]])
     powers = weights[None] * jnp.stack([jnp.ones_like(inner), inner, inner**2])
     powers = jnp.concatenate([tails[:, :1] - tails[:, 1:2], powers, tails[:, 2:]], 1)
 
@@ -155,8 +156,7 @@ class Division(NamedTuple):
     shares: Float[Array, " exit"]
     """The fraction that takes each jump."""
     shifts: Float[Array, "exit state"]
-    squeezes: Float[Array, "exit state state"]
-    """With `shifts`, how the mass that takes each jump differs for having met that one first."""
+    """How the mean of the mass that takes each jump differs for having met that one first."""
 
 
 def own_shares(
@@ -171,19 +171,6 @@ def own_shares(
     return hazards / (hazards + dot(jnp.maximum(correlation, 0) ** 4, hazards)), correlation
 
 
-def _facing(losses: Loss, correlation: Float[Array, "exit exit"]) -> Float[Array, " exit"]:
-    """Give the factor by which the cuts of guards on the far side raise each guard's flux.
-
-    A guard's profile takes the other cuts for Gaussian factors, which thin its tail too much. This is the first-order
-    correction to expectation propagation (Opper, Paquet and Winther, JMLR 14, 2013). A skew carries over with the cube
-    of the correlation.
-    """
-    if losses.tail is None:
-        return jnp.ones_like(losses.hazard)
-    excess = jax.vmap(Tail.log_excess, (0, None), 1)(losses.tail, losses.tail.halfway)
-    return jnp.exp(jnp.sum(jnp.maximum(-correlation, 0) ** 3 * excess, 1))
-
-
 def divide(whole: Mass, losses: Loss) -> Division:
     """Combine the losses to several jumps, and share out what is lost in proportion to their hazards.
 
@@ -192,10 +179,11 @@ def divide(whole: Mass, losses: Loss) -> Division:
     if len(losses.hazard) == 1:
         kept = jnp.exp(-losses.hazard[0])
         survivors = Mass(whole.weight * kept, whole.mean + losses.shift[0], whole.cov + losses.squeeze[0])
-        return Division(survivors, -jnp.expm1(-losses.hazard), 0 * losses.shift, 0 * losses.squeeze)
+        return Division(survivors, -jnp.expm1(-losses.hazard), 0 * losses.shift)
     hazards = losses.hazard + TINY
     own, correlation = own_shares(losses.normal, whole.cov, hazards)
-    own *= _facing(losses, correlation)
+    if losses.side is not None:
+        own *= facing(losses.side, correlation)
     hazard = dot(own, hazards)
     cov = semidefinite(whole.cov + dot(own, losses.squeeze))
     survivors = Mass(whole.weight * jnp.exp(-hazard), whole.mean + dot(own, losses.shift), cov)
@@ -203,6 +191,5 @@ def divide(whole: Mass, losses: Loss) -> Division:
     # of the whole and of that jump's survivors, with the odds of 1 to the fraction that survives.
     odds = 1 / (1 + jnp.exp(losses.hazard))
     mixing = (1 - identity(hazards)) * (1 - correlation**2) ** 2 * odds[None]
-    between = (1 - odds)[:, None, None] * losses.shift[:, :, None] * losses.shift[:, None, :]
     shares = -jnp.expm1(-hazard) * own * hazards / hazard
-    return Division(survivors, shares, dot(mixing, losses.shift), dot(mixing, losses.squeeze + between))
+    return Division(survivors, shares, dot(mixing, losses.shift))

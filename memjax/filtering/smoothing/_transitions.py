@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from memjax._linalg import TINY, cholesky
-from memjax._trees import concatenate, select
+from memjax._trees import concatenate
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._engine import Engine, Inputs, State
 from memjax.filtering._mass import Mass
@@ -25,7 +25,6 @@ from memjax.filtering.closed_form._closed_form import ClosedForm
 from memjax.model._guards import AbstractGuard, Rate, Surface
 from memjax.model._hybrid import AbstractSystem, Jump, Mode
 
-_FAINT = 1e-3  # the weight of a component that the smoother can do without
 # Every way from a component keeps this share of it, so that the backward pass always finds one.
 _LEAST = 1e-14
 
@@ -106,10 +105,6 @@ def transitions(engine: Engine, state: State, inputs: Inputs) -> tuple[Transitio
             first += len(row)
         end = engine_.predict(state._replace(sheets=tuple(mixtures)), inputs)[0]
         parts = concatenate([mixture.mass for mixture in end.sheets])
-        # A faint component can be a shape that no step control follows. It is dropped, rather than spoil the others.
-        lost = (mass.weight < _FAINT) & ~jnp.isfinite(parts.weight.sum() + parts.mean.sum() + parts.cov.sum())
-        stand_in = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(own), *leaf.shape)), joint)
-        parts = select(lost, stand_in._replace(weight=0 * own), parts)
         evidence = 0 if end.tally is None else end.tally.log_likelihood
         logs = jnp.log(mass.weight + TINY**2) + jnp.log(parts.weight + _LEAST) + evidence
         return logs, parts.mean, jax.vmap(cholesky)(parts.cov), end.notes.status

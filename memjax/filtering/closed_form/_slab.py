@@ -1,0 +1,94 @@
+"""A part between two diffusive guards that face each other, as in a model of decisions.
+
+Each guard's own profile takes the cut of the other for a Gaussian factor, and so thins its tail too much. Here the
+order-2 dual is solved for both at once. With `u` the state in deviations from the mean, and `d` its distance from a
+guard, the density is
+
+    exp(a u - b u^2 / 2) times, for each guard, 1 - exp(-layer d).
+
+The Fokker-Planck equation holds on a guard if its `layer` is twice the sum of its Peclet number and the log slope of
+the other factors there. For Brownian motion with drift this gives the flux through either guard to about 1 %.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from memjax._linalg import TINY, dot
+from memjax._trees import take
+from memjax.filtering._dynamics import Scalar
+from memjax.maxent._quadrature import gauss_legendre
+
+Pair = Float[Array, " 2"]
+
+_NODES, _REACH = 24, 7.0  # the nodes between the guards, which are cut off this many deviations from the mean
+_PASSES = 5  # Newton steps for `a` and `b`, each followed by half a step for the layers
+_LAYERS = (0.5, 40.0)  # thicker layers differ by a factor alone, and thinner ones fall between the nodes
+_STEP = 1.0  # the longest Newton step
+# No density of this form is nearer to a guard than the first distance, or fits between guards nearer than the second.
+_NEAREST, _NARROWEST = 1.15, 4.0
+
+
+class Side(NamedTuple):
+    """One guard of a part, in the part's deviations."""
+
+    clearance: Scalar
+    peclet: Scalar
+    origin: Scalar
+    """How far from the mean the mass sets out that crosses the guard in a substep."""
+    absorbing: Scalar
+
+
+def facing(sides: Side, correlation: Float[Array, "exit exit"]) -> Float[Array, " exit"]:
+    """Give the factor by which the guards on the far side raise each guard's flux.
+
+    Guards that are not parallel count less: a skew carries over with the cube of the correlation.
+    """
+    others = np.array([np.delete(np.arange(len(correlation)), k) for k in range(len(correlation))])
+    logs = jax.vmap(jax.vmap(_log_factor, (None, 0)))(sides, take(sides, others))
+    return jnp.exp(jnp.sum(jnp.maximum(-correlation[np.arange(len(others))[:, None], others], 0) ** 3 * logs, 1))
+
+
+def _log_factor(own: Side, other: Side) -> Scalar:
+    """Compare the densities with and without the `other` guard. One solver gives both, so its errors cancel."""
+    near = jnp.clip(own.clearance, _NEAREST, _REACH)
+    far = jnp.clip(other.clearance, jnp.maximum(_NEAREST, _NARROWEST - near), _REACH)
+    peclets, origin = jnp.stack([own.peclet, other.peclet]), jnp.clip(own.origin, 0, near)
+    logs = jax.vmap(lambda far: _log_density(near, far, peclets, origin))(jnp.stack([far, 0 * far + _REACH]))
+    return other.absorbing * (logs[0] - logs[1])
+
+
+def _log_density(near: Scalar, far: Scalar, peclets: Pair, origin: Scalar) -> Scalar:
+    """Solve the dual, and give the log of the density at `origin` over its distance from the first guard."""
+    unit, widths = (jnp.asarray(x, near.dtype) for x in gauss_legendre(_NODES))
+    width = near + far
+    u = near - width * unit
+
+    def logs_at(u: Array, a: Scalar, b: Scalar, layers: Pair) -> Array:
+        distances = jnp.maximum(jnp.stack([near - u, far + u]), TINY**0.25)
+        return u * (a - b * u / 2) + jnp.log(jnp.prod(-jnp.expm1(-layers[:, None] * distances), 0) / distances[0])
+
+    def wanted(a: Scalar, b: Scalar, layers: Pair) -> Pair:
+        fading = jnp.exp(-layers * width)
+        others = (layers * fading / (1 - fading))[::-1]
+        return jnp.clip(2 * (jnp.stack([b * near - a, b * far + a]) + peclets - others), *_LAYERS)
+
+    def improve(state: tuple[Scalar, Scalar, Pair], _: None) -> tuple[tuple[Scalar, Scalar, Pair], None]:
+        a, b, layers = state
+        shares = jax.nn.softmax(logs_at(u, *state) + jnp.log(widths * unit))
+        features = jnp.stack([u, (1 - u * u) / 2])
+        miss = dot(features, shares)
+        centred = features - miss[:, None]
+        (p, q), (_, r) = dot(centred * shares[None], centred.T)
+        step = jnp.stack([r * miss[0] - q * miss[1], p * miss[1] - q * miss[0]]) / (p * r - q * q + TINY)
+        step /= jnp.sqrt(1 + dot(step, step) / _STEP**2)
+        a, b = a - step[0], b - step[1]
+        return (a, b, (layers + wanted(a, b, layers)) / 2), None
+
+    zero = jnp.zeros_like(near)
+    start = zero, zero + 1, wanted(zero, zero + 1, jnp.full_like(peclets, _LAYERS[1]))
+    state = jax.lax.scan(improve, start, None, length=_PASSES)[0]
+    return logs_at(origin[None], *state)[0] - jax.nn.logsumexp(logs_at(u, *state) + jnp.log(widths * unit * width**2))
