@@ -11,6 +11,7 @@ LAYERS = [
         "_status",
         "_trees",
         "_linalg",
+        "_polynomials",
         "_runge_kutta",
         "compiling",
         "maxent",

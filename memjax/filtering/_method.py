@@ -82,6 +82,10 @@ class AbstractMethod(eqx.Module):
     def predict(self, dynamics: Dynamics, sheets: tuple[Mixture, ...], max_substeps: int) -> Prediction:
         """Carry the mixture of every mode over the unit interval of `dynamics`."""
 
+    def split(self, mixture: Mixture, observation: Observation) -> Mixture:
+        """Share the mass of one mode out anew among its components, if that suits the sample better."""
+        return mixture
+
     @abc.abstractmethod
     def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
         """Apply Bayes' rule. The weight of the result is the sample's likelihood."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,7 +14,7 @@ from memjax.filtering._labels import Labels
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._schedule import unscheduled
 from memjax.filtering.closed_form._closed_form import ClosedForm
-from memjax.filtering.closed_form._width import default_parts, spend
+from memjax.filtering.closed_form._width import ROUTES, default_parts, spend
 from memjax.filtering.grid._grid import Grid
 from memjax.maxent._basis import exponents
 from memjax.maxent._dual import LBFGS, AbstractDualSolver
@@ -91,14 +91,12 @@ def share_out(
     system: AbstractSystem, size: int, control: Any, reachable: Callable[[int], Labels], parts: int | None
 ) -> Labels:
     """Share out `parts`, or the default number, among the labels that mass can reach with some number of routes."""
-    chosen = [] if parts is None else [parts]
+    options = [reachable(routes) for routes in ROUTES]
 
-    def choose(x: Array, control: Any) -> None:
-        chosen.append(default_parts(reachable, Dynamics(unscheduled(system.modes()), 0, x, x[0], x[0], control), x))
+    def default(x: Array, control: Any) -> int:
+        return default_parts(options, Dynamics(unscheduled(system.modes()), 0, x, x[0], x[0], control), x)
 
-    if parts is None:
-        jax.eval_shape(choose, jnp.ones(size), control)
-    return spend(reachable, chosen[0])
+    return spend(options, parts or eqx.filter_eval_shape(default, jnp.ones(size), control))
 
 
 def choose_method(

@@ -96,11 +96,12 @@ def update(
         log_jacobian = kept_jacobian
     used = observed & ~rejected
 
-    before = concatenate([sheet.mass for sheet in sheets])
+    split = [method.split(sheet, views[i % len(views)]) for i, sheet in enumerate(sheets)]
+    before = concatenate([sheet.mass for sheet in split])
     (log_likelihoods, after), report = concatenate(
         [
             jax.vmap(lambda sheet, i=i: method.weigh(dynamics.within(i), sheet, views[i % len(views)]))(sheet)
-            for i, sheet in enumerate(sheets)
+            for i, sheet in enumerate(split)
         ]
     )
     log_outlier = log_weight(chance) + log_jacobian + jnp.sum(jnp.where(used, log_wild, 0))
@@ -123,7 +124,7 @@ def update(
     seen = Update(
         tuple(
             Mixture(mass, multipliers, sheet.unexposed)
-            for (mass, multipliers), sheet in zip(pieces, sheets, strict=True)
+            for (mass, multipliers), sheet in zip(pieces, split, strict=True)
         ),
         Diagnostics(status | flag((outlier > 0.5) | rejected.any(), Status.OUTLIER), adjustment),
         top + jnp.log(total) + log_rejected,

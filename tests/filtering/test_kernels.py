@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from memjax._linalg import semidefinite
+from memjax._linalg import principal, semidefinite
 from memjax.filtering._dynamics import HalfSpace
 from memjax.filtering._normal import cut, uncut
 from memjax.filtering._polytope import cut_rule, plane_rule
+from memjax.filtering._reset import _bounded_expansion
 
 
 def test_cut_normal_matches_scipy():
@@ -53,3 +54,20 @@ def test_semidefinite_keeps_a_covariance_and_mends_anything_else():
     np.testing.assert_allclose(semidefinite(jnp.asarray(factor @ factor.T)), factor @ factor.T, atol=1e-12)
     mended = semidefinite(jnp.array([[-1e-9, 1, 0], [1, 1, 2], [0, 2, 1]]))
     assert np.linalg.eigvalsh(mended).min() > -1e-12 and np.abs(mended).max() < 1.001
+
+
+def test_principal_gives_the_leading_eigenvector_and_zero_for_zero():
+    vectors = stats.ortho_group.rvs(4, random_state=0)
+    found = principal(jnp.asarray(vectors * [1e-6, 6e-7, 1e-7, 0] @ vectors.T))
+    assert abs(found @ vectors[:, 0]) == pytest.approx(np.linalg.norm(found))
+    assert not principal(jnp.zeros((3, 3))).any()
+
+
+def test_the_expansion_of_a_reset_is_exact_for_a_square_and_bounded_for_a_sine():
+    def function(x):
+        return jnp.array([x[0] ** 2, jnp.sin(x[1])])
+
+    mean, slope, error = _bounded_expansion(function, jnp.ones(2), 100 * jnp.eye(2))
+    variances = 100 * np.diag(slope) ** 2 + np.diag(error)
+    np.testing.assert_allclose([mean[0], variances[0]], [101, 400 + 2e4])
+    assert abs(mean[1]) < 5 and variances[1] < 50  # Taylor's series gives -41 and 3,570.

@@ -210,3 +210,15 @@ def test_the_gradient_at_a_guard_whose_condition_holds_is_that_of_a_plain_one():
         return mj.MomentFilter(table, parts=4).propagate(prior((1, -2), (0.05, 0.1)), [1.0], t0=0.0).mean[0, 0]
 
     np.testing.assert_allclose(jax.jvp(place, (0.9,), (1.0,)), [0.9, 1], rtol=0.02)
+
+
+def test_parts_are_split_along_what_sets_the_time_of_a_curved_reset():
+    """A wheel's phase is known, but not its height. Only the impact's time spreads the kick, a sine of the phase."""
+    strike = mj.Jump(mj.Plane([1, 0, 0], 0.0), lambda t, x, u: x.at[2].add(jnp.sin(x[1])), to=1)
+    wheel = system(
+        mj.Mode(lambda t, x, u: jnp.array([-1.0, 10.0, 0.0]), None, [strike]), mj.Mode(lambda t, x, u: 0 * x)
+    )
+    start = mj.Gaussian([1.5, 0, 0], np.diag([0.15, 0.01, 0.01]) ** 2)
+    result = mj.MomentFilter(wheel, sheets=1, parts=32).propagate(start, [1.0, 3.0], t0=0.0)
+    mean, square = np.sin(15) * np.exp(-(1.5**2) / 2), (1 - np.cos(30) * np.exp(-2 * 1.5**2)) / 2
+    np.testing.assert_allclose([result.mean[-1, 2], result.std[-1, 2]], [mean, np.sqrt(square - mean**2)], atol=0.05)

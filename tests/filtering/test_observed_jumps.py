@@ -50,6 +50,12 @@ def test_one_threshold_gives_the_inverse_gaussian_law(drift):
     np.testing.assert_allclose(logs, law.logpdf(times), atol=0.04)
 
 
+def test_a_threshold_that_the_drift_leads_away_from_has_its_tiny_flux():
+    times = np.linspace(0.07, 0.5, 12)
+    exact = -((1 + 2 * times) ** 2) / (2 * times) - np.log(2 * np.pi * times**3) / 2
+    np.testing.assert_allclose(log_densities(Decision(-2.0), times, 0.0)[0], exact, atol=0.04)
+
+
 @pytest.mark.parametrize(("drift", "depth"), [(0.0, 1.0), (1.0, 1.0), (-0.7, 0.5), (2.0, 0.6), (0.3, 0.2)])
 @pytest.mark.parametrize("which", [0.0, 1.0])
 def test_two_thresholds_give_the_series_of_navarro_and_fuss(drift, depth, which):

@@ -97,3 +97,15 @@ def test_a_prior_from_moments_keeps_them_at_its_order():
     assert result.ok
     np.testing.assert_allclose([result.moment((k,))[0] for k in range(1, 5)], moments, atol=1e-4)
     assert result.belief[0].density().moment((4,)) == approx(1.6, abs=1e-3)
+
+
+def test_more_parts_follow_a_sensor_that_bends_across_the_prior():
+    x, still = np.linspace(-6, 6, 4001), Written(lambda: [mj.Mode(lambda t, x, u: 0 * x)])
+    joint = stats.norm.pdf(x, 0.3) * stats.norm.pdf(1.0, x**2, 0.2) * (x[1] - x[0])
+    mean = joint @ x / joint.sum()
+    sensor, start = mj.Sensor(lambda y, x: y - x[0] ** 2, mj.Noise.gaussian(0.2)), mj.Gaussian([0.3], [[1.0]])
+    few, many = (mj.MomentFilter(still, sensor, parts=parts).run(start, [0.0], [1.0]) for parts in (2, 32))
+    assert few.status[0] & mj.Status.COARSE.value and not many.status[0] & mj.Status.COARSE.value
+    assert many.mean[0, 0] == approx(mean, abs=0.03)
+    assert many.std[0, 0] == approx(np.sqrt(joint @ (x - mean) ** 2 / joint.sum()), rel=0.02)
+    assert many.log_likelihood == approx(np.log(joint.sum()), abs=0.03)

@@ -44,20 +44,22 @@ def bends_anywhere(dynamics: Dynamics, x: Vector) -> bool:
     )
 
 
+def curvature(function: Map, sheet: Mass, deviations: Array) -> Matrix:
+    """Sum `H P H` over the Hessians `H` of a function's outputs, each in units of its `deviations`."""
+    hessians = jax.jacfwd(jax.jacfwd(function))(sheet.mean) / deviations[:, None, None]
+    return jax.vmap(lambda hessian: sandwich(hessian, sheet.cov))(hessians).sum(0)
+
+
 def bend_of(dynamics: Dynamics, interval: Scalar, sheet: Mass) -> Matrix:
-    """Sum `H P H` over the Hessians `H` of a mode's functions, each in units of the deviation of its own output.
+    """Add up the curvatures of a mode's drift and coming jumps, each in units of the deviation of its own output.
 
     The unit of time is the substep that has just ended, and `interval` the time between samples in the user's units.
     """
     x, cov = sheet.mean, sheet.cov
 
-    def spread(function: Map, deviations: Array) -> Matrix:
-        hessians = jax.jacfwd(jax.jacfwd(function))(x) / deviations[:, None, None]
-        return jax.vmap(lambda hessian: sandwich(hessian, cov))(hessians).sum(0)
-
     total, drift = jnp.zeros_like(cov), functools.partial(dynamics.velocity, 1.0)
     if is_curved(drift, x):
-        total += spread(drift, root(diagonal(cov + dynamics.noise(1.0, x))) + resolution(x))
+        total += curvature(drift, sheet, root(diagonal(cov + dynamics.noise(1.0, x))) + resolution(x))
     for jump in dynamics.jumps:
         if _is_bent(dynamics, jump, x):
             chance, outcome = _next_jump(dynamics.next(interval * _AHEAD), jump, sheet)
@@ -66,7 +68,7 @@ def bend_of(dynamics: Dynamics, interval: Scalar, sheet: Mass) -> Matrix:
             variances = diagonal(sandwich(slope, cov)) + jnp.append(diagonal(cov), 0)
             deviations = root(variances) + dot(jnp.abs(slope), resolution(x)) + TINY
             share = _FORESEEN * ramp(chance, 0, _LIKELY) * ramp(dynamics.span / interval, 0, _BRIEF)
-            total += share * spread(outcome, deviations)
+            total += share * curvature(outcome, sheet, deviations)
     return total
 
 

@@ -17,6 +17,7 @@ from memjax.filtering._observation import Observation
 from memjax.filtering._start import second_order_start
 from memjax.filtering.closed_form._layout import Layout
 from memjax.filtering.closed_form._predict import predict
+from memjax.filtering.closed_form._sensor_split import split_for
 from memjax.filtering.closed_form._weigh import weigh
 from memjax.maxent._density import MaxEntDensity
 from memjax.model._prior import Prior
@@ -48,6 +49,9 @@ class ClosedForm(AbstractMethod):
         )
         notes = Diagnostics(end.status | flag(end.coarseness > _COARSE, Status.COARSE), 0 * end.jumps)
         return Prediction(mixtures, notes, end.substeps, end.jumps, end.tally, end.coarseness)
+
+    def split(self, mixture: Mixture, observation: Observation) -> Mixture:
+        return split_for(observation, mixture, self.labels.width)
 
     def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
         posterior, coarse = weigh(dynamics.per_unit_time(), sheet.mass, observation)

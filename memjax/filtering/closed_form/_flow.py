@@ -4,33 +4,19 @@ These are the paper's moment equations without their flux, closed at order 2: th
 the covariance the drift's Jacobian at the middle of the substep.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from memjax._linalg import dot, identity, sandwich
+from memjax._polynomials import horner
 from memjax.compiling._dependence import depends, is_affine
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, expectation
 from memjax.filtering._mass import Mass
 
 # Terms of the series of a matrix exponential. At the longest step the first one left out is 6e-6.
 _TERMS = 7
-
-
-def horner(coefficients: Sequence[Array], s: Array | float) -> Array:
-    """Evaluate a polynomial whose coefficients start with the constant."""
-    total = coefficients[-1]
-    for c in coefficients[-2::-1]:
-        total = total * s + c
-    return total
-
-
-def derivative(coefficients: Sequence[Array]) -> list[Array]:
-    """Differentiate a polynomial."""
-    return [k * c for k, c in enumerate(coefficients)][1:]
 
 
 def is_linear(dynamics: Dynamics, x: Vector) -> bool:

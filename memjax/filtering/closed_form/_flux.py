@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, outer
+from memjax._polynomials import derivative, horner
+from memjax.filtering._approach import Approach
 from memjax.filtering._arrival import arrival
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import cut, third_cumulant
-from memjax.filtering.closed_form._approach import Approach
-from memjax.filtering.closed_form._flow import Flow, derivative, horner
+from memjax.filtering.closed_form._flow import Flow
 from memjax.filtering.closed_form._level import Level
 from memjax.filtering.closed_form._profile import Closure
 from memjax.maxent._quadrature import gauss_legendre
@@ -68,11 +69,7 @@ def _crossing_times(
     distance: list[Scalar], start: tuple[Level, Mass], end: tuple[Level, Mass]
 ) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
     """Give times across the window in which the parent can cross, with the share of the flux at each."""
-    (v0, g0, w0), (v1, g1, w1) = (
-        (dot(along, level.normal), 2 * dot(along, level.tilt) + level.diffusion, dot(level.tilt, dot(cov, level.tilt)))
-        for level, (_, _, cov, _) in (start, end)
-        for along in [dot(cov, level.normal)]
-    )
+    (v0, g0, w0, _), (v1, g1, w1, _) = (level.approach(mass.cov).variance for level, mass in (start, end))
     variance, diffusion = _hermite(v0, g0, v1, g1), (start[0].diffusion + end[0].diffusion) / 2
     first, last = jax.lax.stop_gradient(_window(*jax.lax.stop_gradient((distance, variance))))
     unit, widths = gauss_legendre(_TIMES)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, identity, outer, ramp, resolution, sandwich
+from memjax._polynomials import horner
 from memjax.filtering._arrival import NEVER, arrival
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, move, normalise, pool
 from memjax.filtering._normal import cut
 from memjax.filtering._reset import reset
 from memjax.filtering._rest import Contact, Rebound, hopped
-from memjax.filtering.closed_form._flow import Linearisation, horner, mean_path, padded
+from memjax.filtering.closed_form._flow import Linearisation, mean_path, padded
 from memjax.filtering.closed_form._flux import Packets
 from memjax.filtering.closed_form._layout import Edge, Rows
 from memjax.filtering.closed_form._level import Level, condition_of, level_of

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from memjax._linalg import dot, root, sandwich
+from memjax._polynomials import horner
 from memjax._trees import select, take
 from memjax.compiling._dependence import depends, is_affine
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._flow import Linearisation, horner, is_linear, mean_path
+from memjax.filtering.closed_form._flow import Linearisation, is_linear, mean_path
 from memjax.filtering.closed_form._layout import Edge, Layout
 from memjax.filtering.closed_form._step_size import turning_limit
 from memjax.model._guards import AbstractGuard

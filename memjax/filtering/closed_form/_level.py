@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from memjax._linalg import TINY, dot, outer, ramp, root
 from memjax.compiling._dependence import is_affine
-from memjax.filtering._dynamics import Dynamics, Scalar, Vector
+from memjax.filtering._approach import Approach, variance_terms
+from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, spread_along
 from memjax.filtering._normal import cut
 from memjax.model._guards import AbstractGuard
@@ -43,6 +44,11 @@ class Level(NamedTuple):
     """One if all mass is in front of the guard. It falls to zero where a condition lets mass pass."""
     unit: Scalar
     """How much of the guard's own level makes one unit of distance."""
+
+    def approach(self, cov: Matrix) -> Approach:
+        """Expand the distance of a mass with this covariance in time."""
+        variance = variance_terms(self.normal, self.tilt, cov, self.diffusion, self.agitation)
+        return Approach(self.distance, self.speed, self.acceleration, variance)
 
     def moved(self, offset: Vector) -> "Level":
         """Express the same plane about the mean plus `offset`."""

@@ -31,12 +31,11 @@ from memjax.filtering.closed_form._listening import close_window, weigh_flux
 from memjax.filtering.closed_form._profile import close, kinds_of
 from memjax.filtering.closed_form._rates import rate_loss
 from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Shares, merge_all, pair_up
-from memjax.filtering.closed_form._slices import slice_up
+from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
 from memjax.filtering.closed_form._step_size import STRETCH, request_step
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 _SHORTEST = 1e-9  # of what is left of the interval; a shorter step would not move the time
-_UNSPLIT = 2  # so few parts on a sheet are all needed for what its jumps leave, and are not split
 _EMPTY = 1e-12  # a lighter part is dropped
 _HELD = 0.05  # the share of a substep, weighted by mass, that is spent held at a guard and sets `Status.AT_REST`
 
@@ -123,7 +122,7 @@ def _advance(
         return eventful()
 
     bent = bends_anywhere(dynamics, ends.mean[0])
-    if bent and width > _UNSPLIT:
+    if bent and width > UNSPLIT:
         return _regroup(layout, unless_quiet(jumped, unjumped), bends_of)
     after = unless_quiet(lambda: _regroup(layout, jumped(), None), lambda: flown) if layout.landings else flown
     if not bent:
@@ -161,7 +160,7 @@ def _regroup(layout: Layout, before: Progress, bends_of: Callable[[Mass], Array]
     bends = None if bends_of is None else bends_of(pieces)
 
     def reduce(pieces: Mass, bend: Array | None) -> tuple[Mass, Shares]:
-        if width > _UNSPLIT:
+        if width > UNSPLIT:
             return slice_up(pieces, width, 0 * pieces.mean[0] if bend is None else bend)
         trickles = layout.landings.each(lambda edge: by_chance(edge.jump)).any()
         return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)

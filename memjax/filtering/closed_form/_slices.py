@@ -13,6 +13,8 @@ the covariance `g` with it. Only the share `a` of that variance is split. For an
 (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, section 3.9).
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +26,9 @@ from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering._normal import density_and_tail
 from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
 
-# This share of a piece's variance is split, once the bend across the piece is this many deviations. The rest keeps
-# the slices overlapping, so that their sum stays smooth.
-_SPLIT, _BENT = 0.8, 0.003
+UNSPLIT = 2
+"""So few parts on a sheet are all needed for what its jumps leave, and are not split."""
+
 # The direction is that of the bend, or that in which the pieces' means differ. The variance of the means counts this
 # much beside the bend, both in deviations of the sheet.
 _SCATTER = 0.04
@@ -42,7 +44,20 @@ _NEWS = 0.02
 _LEAST_VARIANCE = 0.05
 
 
-def slice_up(pieces: Mass, width: int, bend: Vector) -> tuple[Mass, Shares]:
+class Split(NamedTuple):
+    """How hard pieces are split."""
+
+    share: float
+    """The share of a piece's variance that is split. The rest keeps the slices overlapping, and their sum smooth."""
+    bent: float
+    """The bend across a piece, in deviations, from which that holds in full."""
+
+
+STEADY = Split(share=0.8, bent=0.003)
+"""For the prediction, in which small bends add up and every substep splits again."""
+
+
+def slice_up(pieces: Mass, width: int, bend: Vector, how: Split = STEADY) -> tuple[Mass, Shares]:
     """Cut the pieces of one sheet into `width` parts. The first `width` pieces are the old parts.
 
     Returns:
@@ -57,7 +72,7 @@ def slice_up(pieces: Mass, width: int, bend: Vector) -> tuple[Mass, Shares]:
     direction /= jnp.sqrt(jnp.abs(dot(direction, dot(sheet.cov, direction))) + _LEAST_VARIANCE)
 
     gains = dot(pieces.cov, direction)
-    split = _SPLIT * ramp(dot(dot(pieces.cov, bend), bend), 0, _BENT) ** 2
+    split = how.share * ramp(dot(dot(pieces.cov, bend), bend), 0, how.bent) ** 2
     sharpness = 1 / jnp.sqrt(split * jnp.abs(dot(gains, direction)) + (_BLUR / width) ** 2)
     t = sharpness[None] * (dot(offsets, direction)[None] - _edges(width).astype(dtype)[:, None])
     (pdf, tail), pull = density_and_tail(jnp.abs(t)), (split * sharpness)[None]

@@ -12,14 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from memjax._linalg import TINY, diagonal, dot, fastest_rate, identity, ramp, resolution, root, sandwich
+from memjax._polynomials import derivative, horner
 from memjax._trees import take
 from memjax.compiling._dependence import depends, is_affine
 from memjax.compiling._simplify import detached
+from memjax.filtering._approach import Approach
 from memjax.filtering._arrival import NEVER, arrival, postponed, quotient
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._approach import Approach
-from memjax.filtering.closed_form._flow import derivative, horner, is_linear, mean_path
+from memjax.filtering.closed_form._flow import is_linear, mean_path
 from memjax.filtering.closed_form._layout import Edge, Layout, by_chance
 from memjax.filtering.closed_form._level import Level, condition_of, level_of
 from memjax.model._guards import AbstractGuard, Rate
@@ -237,7 +238,7 @@ def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
         far = Approach(zero + NEVER, zero, zero, (zero + 1, zero, zero, zero))
         return _Outlook(far, zero, zero, dynamics.land(jump, zero, mass.mean), zero - NEVER, zero, highest)
     level = level_of(dynamics, jump, 0.0, mass)
-    approach, slope = Approach.of(level, mass.cov), dynamics.jacobian(0.0, mass.mean)
+    approach, slope = level.approach(mass.cov), dynamics.jacobian(0.0, mass.mean)
     s = jnp.minimum(approach.landing(), jnp.minimum(_BEYOND, STRETCH * turning_limit(slope)))
     velocity = dynamics.velocity(0.0, mass.mean)
     before = mass.mean + s * (velocity + s * dot(slope, velocity) / 2)

@@ -1,7 +1,7 @@
 """How a belief's parts are spent. That can depend only on the system's form, since it fixes array shapes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 
 from memjax.compiling._dependence import is_curved
 from memjax.filtering._dynamics import Dynamics, Vector
@@ -9,8 +9,9 @@ from memjax.filtering._labels import Labels
 from memjax.filtering.closed_form._bend import bends_anywhere
 from memjax.filtering.closed_form._layout import by_chance
 
-# Routes for four jumps to one mode. More jumps share codes, but any four in a row differ.
-_ROUTES = (1, 2, 4)
+ROUTES = (1, 2, 4)
+"""The numbers of routes to choose from. More than four jumps to one mode share codes, but any four in a row differ."""
+
 # Two parts hold the skew that one guard leaves. Corners in a model that bends take eight. So does a rate out of a drift
 # that bends. Where noise carries such a drift to a guard, early and late mass end far apart, which takes the most.
 _PAIR, _SLICED, _MOST = 2, 8, 16
@@ -20,20 +21,19 @@ _PARTS, _ENTRIES = 64, 1200
 _ENOUGH_ROUTES = 4
 
 
-def spend(reachable: Callable[[int], Labels], parts: int) -> Labels:
+def spend(options: Sequence[Labels], parts: int) -> Labels:
     """Spend at most `parts` on routes first, and then on a width that is a power of two.
 
-    `reachable(routes)` gives the labels that mass can reach.
+    `options` has the labels that mass can reach with each number of `ROUTES`.
     """
-    options = [reachable(routes) for routes in _ROUTES]
     labels = max((option for option in options if len(option.flat) <= parts), key=lambda option: len(option.flat))
     return labels.with_width(2 ** ((parts // len(labels.flat)).bit_length() - 1))
 
 
-def default_parts(reachable: Callable[[int], Labels], dynamics: Dynamics, x: Vector) -> int:
+def default_parts(options: Sequence[Labels], dynamics: Dynamics, x: Vector) -> int:
     """Choose the number of parts for a system."""
     modes = [dynamics.within(index) for index in range(len(dynamics.modes))]
-    sheets, routed = (len(reachable(routes).flat) for routes in (_ROUTES[0], _ROUTES[-1]))
+    sheets, routed = len(options[0].flat), len(options[-1].flat)
     width = 1 if routed >= _ENOUGH_ROUTES * sheets else _PAIR
     if any(len(mode.jumps) > 1 for mode in modes) and bends_anywhere(dynamics, x):
         width = _SLICED

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from memjax._linalg import TINY, dot, identity, ramp, resolution, root
 from memjax._status import Status, flag
 from memjax._trees import select, stack
+from memjax.filtering._approach import Approach
 from memjax.filtering._cut_gaussian import CutGaussian, clearance, nearest, truncate
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
 from memjax.filtering._frame import walls_in, whitening
@@ -30,8 +31,8 @@ from memjax.filtering.grid._flow import MeanPath
 from memjax.filtering.grid._flux import Passage
 from memjax.filtering.grid._predict import predict
 from memjax.filtering.grid._sheet_ode import carry_sheet, controlled_step, nonlinearity
-from memjax.filtering.grid._step_size import Approach
 from memjax.filtering.grid._transport import AbstractTransporter, Inflow, Transport
+from memjax.filtering.grid._window import corrected, flux_times, next_window
 from memjax.maxent._basis import exponents
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import AbstractDualSolver
@@ -138,10 +139,10 @@ class Grid(AbstractTransporter):
                 outcomes.append(passage.spontaneous(jump, jump.trigger, cast(Scalar, sheet.unexposed)))
                 continue
             approach, guard = cast(Approach, approach), cast(AbstractGuard, jump.trigger)
-            approach = approach.corrected(dynamics, guard, MeanPath.of(dynamics, 0.0, 1.0, sheet.mass.mean))
+            approach = corrected(approach, dynamics, guard, MeanPath.of(dynamics, 0.0, 1.0, sheet.mass.mean))
             # In a fixed box a sheet may have several peaks, of which its mean and covariance say little.
-            near = jnp.asarray(True) if self.box is not None else approach.window()[0] < _JUST_AFTER
-            times = approach.nodes(everywhere=self.box is not None)
+            near = jnp.asarray(True) if self.box is not None else next_window(approach)[0] < _JUST_AFTER
+            times = flux_times(approach, everywhere=self.box is not None)
 
             def cross(jump: Jump = jump, index: int = index, times: tuple = times) -> tuple[Mass, Inflow]:
                 return passage.survivors(index), passage.inflow(jump, index, *times)

@@ -1,4 +1,4 @@
-"""When a sheet can reach a guard, and how long a substep may be.
+"""How long a substep on the grid may be.
 
 Every limit is continuous in the parameters, and so is the likelihood. The limits that decide where a sheet is
 closed anew are differentiated; those that only keep an integration error small are not. Times are fractions
@@ -12,30 +12,27 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from memjax._linalg import TINY, diagonal, dot, fastest_rate, ramp, resolution, root, sandwich
 from memjax.compiling._dependence import depends
+from memjax.filtering._approach import Approach
 from memjax.filtering._arrival import NEVER, arrival, quotient
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._mass import Mass
 from memjax.filtering.grid._flow import MeanPath
 from memjax.filtering.grid._time_features import feature_limit, varies
-from memjax.maxent._quadrature import gauss_legendre
+from memjax.filtering.grid._window import approach_of, next_window
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump
 
-_EDGE = 4.5  # deviations from a sheet's mean to its edge
-_TIMES = 16  # nodes in the window of a flux; 8 are too few for a narrow belief
 _TURN = 0.4  # the most that a substep may decay or rotate the linearised flow, in e-folds or radians
 _DEFECT = 0.005  # the most that the mean's path may miss the drift by, in deviations
 _SECOND_JUMP = 0.1  # the most spontaneous jumps to expect in a substep
 _LIGHT = 1e-3  # a sheet of this weight may take steps twice as long as it asks for, and a lighter one longer
 _EMPTY = 1e-12  # the weight of a sheet that is dropped
 _LEAST_STEP = 1e-4  # the least step of a sheet of weight `_LIGHT`; it frees a lighter one that asks for no step at all
-_INSTANT = 1e-3  # the narrowest window, and the earliest landing that is corrected; fully so from ten times that
 _STRETCH = 4  # a light sheet's flow may be integrated over this many of its smooth steps
 _BEYOND = 2.0  # above the whole interval, so that a limit still has room to say that all is well
 _ROUNDS = 3  # of shortening; a step of many periods of a forcing says little about how much shorter it has to be
@@ -57,72 +54,6 @@ def least(values: Sequence[Array | float]) -> Scalar:
     return jnp.asarray(functools.reduce(jnp.minimum, values))
 
 
-class Approach(NamedTuple):
-    """A parabola for a sheet's mean distance from a guard, and a cubic for the variance of that distance."""
-
-    distance: Scalar
-    speed: Scalar
-    acceleration: Scalar
-    variance: tuple[Scalar, Scalar, Scalar, Scalar]
-
-    @classmethod
-    def of(cls, dynamics: Dynamics, guard: AbstractGuard, mass: Mass) -> "Approach":
-        """Expand the distance about the start of the interval."""
-        normal = dynamics.normal(guard, 0.0, mass.mean)
-        tilt = dynamics.tilt(guard, 0.0, mass.mean)
-        noise = dynamics.noise(0.0, mass.mean)
-        along = dot(mass.cov, normal)
-        across = dot(normal, dot(noise, normal)) if guard.diffusive else 0
-        variance = (
-            dot(normal, along),
-            2 * dot(tilt, along) + across,
-            dot(tilt, dot(mass.cov, tilt)),
-            dot(tilt, dot(noise, tilt)) / 3,
-        )
-        at = guard, 0.0, mass.mean
-        return cls(dynamics.distance(*at), dynamics.speed(*at), dynamics.acceleration(*at), variance)
-
-    def shortened(self, fraction: Scalar) -> "Approach":
-        """Make the first `fraction` of the interval the unit of time."""
-        v0, v1, v2, v3 = self.variance
-        variance = (v0, v1 * fraction, v2 * fraction**2, v3 * fraction**3)
-        return Approach(self.distance, self.speed * fraction, self.acceleration * fraction**2, variance)
-
-    def mean_at(self, s: Scalar | float) -> Scalar:
-        """Evaluate the parabola."""
-        return self.distance + s * (self.speed + s * self.acceleration / 2)
-
-    def landing(self) -> Scalar:
-        """Find when the mean reaches the guard."""
-        return arrival(self.distance, self.speed, self.acceleration)
-
-    def window(self) -> tuple[Scalar, Scalar]:
-        """Find when the near edge and the far edge reach the guard."""
-        v0, v1, v2, v3 = self.variance
-        s = jnp.minimum(self.landing(), 1.0)
-        deviation = root(v0 + s * (v1 + s * (v2 + s * v3))) + TINY
-        growth = (v1 + s * (2 * v2 + 3 * s * v3)) / (2 * deviation)
-        initial = jnp.maximum(deviation - s * growth, 0)
-        edges = jnp.asarray([-_EDGE, _EDGE], s.dtype)
-        first, last = arrival(self.distance + edges * initial, self.speed + edges * growth, self.acceleration)
-        return first, jnp.maximum(first, last)
-
-    def nodes(self, *, everywhere: bool = False) -> tuple[Array, Array]:
-        """Lay Gauss-Legendre times over the window, within the interval. The weights are logs, up to a constant."""
-        first, last = stop_gradient(self.window())
-        first, last = jnp.minimum(first, 1 - _INSTANT), jnp.minimum(last, 1.0)
-        if everywhere:
-            first, last = 0 * first, 1.0
-        nodes, weights = gauss_legendre(_TIMES)
-        return first + (last - first) * nodes.astype(first.dtype), jnp.asarray(np.log(weights), first.dtype)
-
-    def corrected(self, dynamics: Dynamics, guard: AbstractGuard, path: MeanPath) -> "Approach":
-        """Bend the parabola to meet the true path near the landing, which a narrow window depends on."""
-        s = jnp.clip(self.landing(), _INSTANT, 1.0)
-        miss = dynamics.distance(guard, s, path.at(s)) - self.mean_at(s)
-        return self._replace(acceleration=self.acceleration + 2 * miss / s**2 * ramp(s, _INSTANT, 10 * _INSTANT))
-
-
 class StepRequest(NamedTuple):
     """What one sheet asks of the substep."""
 
@@ -142,7 +73,7 @@ def request_step(dynamics: Dynamics, mass: Mass, accurate: Callable[[Dynamics, M
             limits.append(_rate_limit(dynamics, jump, jump.trigger, mass))
         else:
             guard = cast(AbstractGuard, jump.trigger)
-            approaches.append(Approach.of(dynamics, guard, mass))
+            approaches.append(approach_of(dynamics, guard, mass))
             limit, opening = _guard_limit(dynamics, jump, guard, mass, approaches[-1])
             limits.append(limit)
             openings.append(opening)
@@ -234,7 +165,7 @@ def _guard_limit(
     The step is `first + max(pause, passage / 16)`. The sheet's edge reaches the guard at `first`, what lands can be
     left to flow for `pause`, and `passage` is how long the sheet takes to land.
     """
-    first, last = approach.window()
+    first, last = next_window(approach)
     v0, _, v2, v3 = approach.variance
     # The impact of the mean stands for all.
     s = jnp.minimum(approach.landing(), _BEYOND)

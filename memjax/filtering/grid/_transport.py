@@ -4,10 +4,10 @@ import abc
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from memjax.filtering._approach import Approach
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._mass import Mass
 from memjax.filtering._method import AbstractMethod, Mixture, Report
-from memjax.filtering.grid._step_size import Approach
 
 
 class Inflow(NamedTuple):

@@ -1,14 +1,13 @@
-"""When a part can reach a guard. Times are in units of the interval at hand."""
+"""When a mass can reach a guard. Times are in units of the interval at hand."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from memjax._linalg import TINY, dot, root
+from memjax._polynomials import derivative, horner
 from memjax.filtering._arrival import arrival, quotient
-from memjax.filtering._dynamics import Matrix, Scalar
-from memjax.filtering.closed_form._flow import derivative, horner
-from memjax.filtering.closed_form._level import Level
+from memjax.filtering._dynamics import Matrix, Scalar, Vector
 
 
 class Approach(NamedTuple):
@@ -19,17 +18,14 @@ class Approach(NamedTuple):
     acceleration: Scalar
     variance: tuple[Scalar, ...]
 
-    @classmethod
-    def of(cls, level: Level, cov: Matrix) -> "Approach":
-        """Expand the distance about the start of the interval."""
-        along = dot(cov, level.normal)
-        variance = (
-            dot(level.normal, along),
-            2 * dot(level.tilt, along) + level.diffusion,
-            dot(level.tilt, dot(cov, level.tilt)),
-            level.agitation / 3,
-        )
-        return cls(level.distance, level.speed, level.acceleration, variance)
+    def mean_at(self, s: Scalar | float) -> Scalar:
+        """Evaluate the parabola."""
+        return self.distance + s * (self.speed + s * self.acceleration / 2)
+
+    def shortened(self, fraction: Scalar) -> "Approach":
+        """Make the first `fraction` of the interval the unit of time."""
+        variance = tuple(term * fraction**k for k, term in enumerate(self.variance))
+        return Approach(self.distance, self.speed * fraction, self.acceleration * fraction**2, variance)
 
     def landing(self) -> Scalar:
         """Find when the mean reaches the guard."""
@@ -52,3 +48,19 @@ class Approach(NamedTuple):
         # The near edge may begin behind the guard, and then the flux begins at once.
         first = jnp.where(self.distance < edge * initial, 0, first)
         return first, jnp.maximum(first, last)
+
+
+def variance_terms(
+    normal: Vector, tilt: Vector, cov: Matrix, diffusion: Scalar | float, agitation: Scalar
+) -> tuple[Scalar, ...]:
+    """Expand the variance of a distance in time.
+
+    Args:
+        normal: The slope of the distance in the state.
+        tilt: That of its speed.
+        cov: The covariance of the state.
+        diffusion: The rate at which noise adds variance to the distance.
+        agitation: That for the speed.
+    """
+    along = dot(cov, normal)
+    return dot(normal, along), 2 * dot(tilt, along) + diffusion, dot(tilt, dot(cov, tilt)), agitation / 3
