@@ -75,8 +75,8 @@ def bend_of(dynamics: Dynamics, interval: Scalar, sheet: Mass) -> Matrix:
 def _next_jump(dynamics: Dynamics, jump: Jump, sheet: Mass) -> tuple[Scalar, Map]:
     """Give the chance that a sheet soon meets a guard, and a map from the state now to the level and the reset then.
 
-    The reset is taken where each state reaches the guard. So a spread that only shifts the time of the jump counts
-    too, as the height of a spinning body does, which sets the angle at which it lands.
+    The reset is taken where each state reaches the guard, by the discontinuity mapping (di Bernardo et al., 2008). So a
+    spread that only shifts the time of the jump counts too: the height of a spinning body sets its angle at impact.
     """
     (_, x, cov, _), guard = sheet, cast(AbstractGuard, jump.trigger)
     drift, slope = dynamics.velocity(0.0, x), dynamics.jacobian(0.0, x)

@@ -7,7 +7,8 @@ guard, the density is
     exp(a u - b u^2 / 2) times, for each guard, 1 - exp(-layer d).
 
 The Fokker-Planck equation holds on a guard if its `layer` is twice the sum of its Peclet number and the log slope of
-the other factors there. For Brownian motion with drift this gives the flux through either guard to about 1 %.
+the other factors there. For Brownian motion with drift this is the method of images to its first terms (Cox and
+Miller, The Theory of Stochastic Processes, 1965), and gives the flux through either guard to about 2 %.
 """
 
 from typing import NamedTuple
