@@ -48,8 +48,9 @@ _GRAZE = 0.1  # the deviations by which a path may dip behind a guard and return
 _RARE = 1e-3  # the chance of a spontaneous jump in a substep below which its second jump does not matter
 _SECOND_JUMP = 0.15  # the most spontaneous jumps to expect in a substep, of mass that has just landed
 _LIGHT = 0.01  # a part of this weight may take steps twice as long as it asks for, and a lighter one longer
-# The same before an impact, for each part of a sheet. The more parts there are, the narrower and the lighter each is.
-_LIGHT_IMPACT = 0.03
+# Before an impact that weight is the first number times the width, since more parts are narrower and each asks for
+# shorter steps. It is at most the second over the width, so that a part of average weight keeps its say.
+_LIGHT_IMPACT = (0.03, 2.0)
 _FIRST_WITH_RATES = 0.5  # the most of an interval that its `first` substep takes, in a system with rates
 # Times at which a function of `t` is looked at. No gap reaches a twentieth, and the golden ratio keeps them off any
 # period. A trial is cut to no less than `_SHRINK` of itself, so `_TRIALS` of them close in on a step to 1e-4.
@@ -109,7 +110,8 @@ def _jump_limits(layout: Layout, dynamics: Dynamics, parts: Mass) -> tuple[Array
     pauses = rows.by_target().map(_pause, dynamics, lengths, outlook.time, outlook.landed)
     own, openings, slices = jax.vmap(_jump_limit)(outlook, pauses)
     opens = jax.vmap(lambda outlook: outlook.opening(_FAR, NEVER))(outlook)
-    light = jnp.where(rows.each(lambda edge: by_chance(edge.jump)), _LIGHT, _LIGHT_IMPACT * layout.labels.width)
+    impact = min(_LIGHT_IMPACT[0] * layout.labels.width, _LIGHT_IMPACT[1] / layout.labels.width)
+    light = jnp.where(rows.each(lambda edge: by_chance(edge.jump)), _LIGHT, impact)
     leeway, mine = 1 + light / sources.weight, rows.part[None] == np.arange(len(parts.weight))[:, None]
     limits = jnp.where(mine, (own * leeway)[None], NEVER)
     if layout.exits.shape[1] > 1:
@@ -309,6 +311,6 @@ def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar, Scala
     over = ramp((1 - outlook.time) / (dying + _SLIGHT), *_OVER) * (hop < NEVER).astype(hop.dtype)
     rest = jnp.where(restitution > -_SLIGHT, jnp.maximum(steady, over), 0)
 
-    by_chance = jnp.minimum(quotient(_EXPECTED, outlook.rate), pause + quotient(_RARE, outlook.rate))
+    spontaneous = jnp.minimum(quotient(_EXPECTED, outlook.rate), pause + quotient(_RARE, outlook.rate))
     guarded, beside = outlook.rate < 0, jnp.minimum(slice_, quotient(_DIFFUSED * variance, outlook.diffusion))
-    return jnp.where(guarded, limit + rest, by_chance), first, jnp.where(guarded, beside + rest, NEVER)
+    return jnp.where(guarded, limit + rest, spontaneous), first, jnp.where(guarded, beside + rest, NEVER)
