@@ -19,15 +19,14 @@ _MOST_SWEEPS = 6
 _STEEP, _MOST_CHANGES = 2.0, 4
 # The likelihood is rough if its gradients, integrated by Simpson's rule, miss a difference of its values by this.
 _ROUGH = 0.1
+# A maximum is checked this many errors out, this many times at most. An error is widened if the values there ask for
+# more than the first factor, by the second at most.
+_FURTHER, _MOST_LOOKS, _WIDENING = 4.0, 10, (1.5, 3.0)
 
 
 def compass_search(likelihood: Likelihood, point: Point, local: Uncertainty, budget: Budget) -> tuple[Point, bool]:
     """Step along each axis in turn. Return the best point, and whether it is a maximum that roughness had hidden."""
-    inner = ~(local.undetermined | local.at_bound) & (np.diag(local.covariance) > 0)
-    errors = np.sqrt(np.diag(local.covariance)[inner])
-    variances, vectors = np.linalg.eigh(local.covariance[np.ix_(inner, inner)] / np.outer(errors, errors))
-    axes = np.zeros((len(errors), len(inner)))
-    axes[:, inner] = (errors[:, None] * vectors * np.sqrt(np.maximum(variances, 0))).T
+    axes = _axes(local)
     rough = False
     for _ in range(_MOST_SWEEPS):
         if not budget.take():
@@ -41,6 +40,47 @@ def compass_search(likelihood: Likelihood, point: Point, local: Uncertainty, bud
         if not rough or point.value < before.value + _SETTLED:
             return point, rough and enclosed
     return point, False
+
+
+def look_further(likelihood: Likelihood, point: Point, local: Uncertainty) -> tuple[Point, Uncertainty, bool]:
+    """Check a maximum several errors out, since the top of a bump passes every test close by.
+
+    Returns:
+        The best point; its uncertainty, widened where the values fall too slowly; and whether they have settled.
+    """
+    first = _axes(local)
+    axes, expected, settled = first.copy(), _FURTHER**2 / 2, False
+    for _ in range(_MOST_LOOKS):
+        before, widened = point, False
+        for axis in axes:
+            vectors = point.vector + np.outer([-_FURTHER, _FURTHER], axis)
+            if not np.all((likelihood.lower < vectors) & (vectors < likelihood.upper)):
+                continue
+            ends = [likelihood(vector) for vector in vectors]
+            fall = point.value - (ends[0].value + ends[1].value) / 2
+            factor = np.sqrt(expected / max(fall, expected / _WIDENING[1] ** 2))
+            if factor > _WIDENING[0]:
+                axis *= factor
+                widened = True
+            elif np.isfinite(fall) and (slope := abs(ends[1].value - ends[0].value) / 2) ** 2 > _SETTLED * fall:
+                # The parabola through the three values has its top well to one side.
+                toward = max(ends, key=lambda end: end.value).vector - point.vector
+                ends.append(likelihood(point.vector + toward * min(slope / (2 * fall), 1)))
+            best = _go_on(likelihood, point, max(ends, key=lambda end: end.value))
+            point = best if best.value > point.value + _ROUGH else point
+        if settled := not widened and point.value < before.value + _SETTLED:
+            break
+    return point, local._replace(covariance=local.covariance + axes.T @ axes - first.T @ first), settled
+
+
+def _axes(local: Uncertainty) -> np.ndarray:
+    """Give as rows the principal axes of the parameters that are determined, each one standard error long."""
+    inner = ~(local.undetermined | local.at_bound) & (np.diag(local.covariance) > 0)
+    errors = np.sqrt(np.diag(local.covariance)[inner])
+    variances, vectors = np.linalg.eigh(local.covariance[np.ix_(inner, inner)] / np.outer(errors, errors))
+    axes = np.zeros((len(errors), len(inner)))
+    axes[:, inner] = (errors[:, None] * vectors * np.sqrt(np.maximum(variances, 0))).T
+    return axes
 
 
 def _bracket(likelihood: Likelihood, point: Point, step: np.ndarray) -> tuple[Point, Point]:

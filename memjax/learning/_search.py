@@ -7,7 +7,7 @@ import numpy as np
 
 from memjax._status import Status
 from memjax.learning._ascent import Budget, climb, follow
-from memjax.learning._compass import compass_search
+from memjax.learning._compass import compass_search, look_further
 from memjax.learning._information import Uncertainty, uncertainty
 from memjax.learning._likelihood import Likelihood, Point
 from memjax.learning._probes import ladder, lift
@@ -77,7 +77,15 @@ class Search(NamedTuple):
         if _is_lost(point):
             # With no outliers at all, the samples that the filter has lost pull on the parameters too.
             point = _better(point, self._improve(self._anneal(lifted.vector, 0.0)))
-        return self._leave_ridge(start, self._check(point)) if point.ok else None
+        return self._leave_bump(self._leave_ridge(start, self._check(point))) if point.ok else None
+
+    def _leave_bump(self, found: Found) -> Found:
+        """Look further where the belief was coarse, since the likelihood can then have bumps with tops of their own."""
+        if not (found.converged and np.any(found.point.status & Status.COARSE.value)):
+            return found
+        point, local, settled = look_further(self.likelihood, found.point, found.uncertainty)
+        unchanged = point is found.point and np.allclose(local.covariance, found.uncertainty.covariance, atol=0)
+        return found if unchanged else Found(point, local, settled, rough=True)
 
     def _leave_ridge(self, start: Point, found: Found) -> Found:
         """Try the loose parameters again from their starts, now that the others are known.

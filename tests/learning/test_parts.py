@@ -61,14 +61,14 @@ def test_padding_adds_at_most_a_half():
     assert [padded_length(n) for n in (1, 32, 33, 48, 49, 90, 97, 300)] == [32, 32, 48, 48, 64, 96, 128, 384]
 
 
-def search(terms, start, optimizer=None, works=lambda x: True):
+def search(terms, start, optimizer=None, works=lambda x: True, status=0):
     """Maximise the sum of `terms(x)`, which returns the samples' values and their gradients."""
 
     def evaluate(x, weights):
         values, gradients = terms(x)
         scores = weights @ gradients * works(x)
         value = values.sum() if works(x) else -np.inf
-        return Point(x, value, scores[0], scores, np.zeros(weights.shape, int), np.zeros(weights.shape))
+        return Point(x, value, scores[0], scores, np.full(weights.shape, status), np.zeros(weights.shape))
 
     size, count = len(start), len(terms(start)[0])
     unbounded = np.full(size, np.inf)
@@ -103,6 +103,24 @@ def test_a_rough_likelihood_is_finished_by_its_values():
     found = search(terms, best + 1)
     assert found.converged and found.rough
     assert np.sum((design @ (found.point.vector - best)) ** 2) < 3
+
+
+def test_a_coarse_fit_does_not_end_on_top_of_a_bump():
+    """A bump of 2 in the log-likelihood, a fifth of an error wide, stands four errors from the maximum."""
+    design = np.ones((100, 1))
+    ys = np.random.default_rng(0).normal(size=100)
+    smooth, bump = regression(design, ys), ys.mean() + 0.4
+
+    def terms(x):
+        (values, gradients), z = smooth(x), (x - bump) / 0.02
+        height = 0.02 * np.exp(-(z**2) / 2)
+        return values + height, gradients - height * z / 0.02
+
+    found = search(terms, np.array([bump]), status=mj.Status.COARSE.value)
+    assert found.converged and found.rough
+    assert abs(found.point.vector[0] - ys.mean()) < 0.1
+    assert np.sqrt(found.uncertainty.covariance[0, 0]) == pytest.approx(0.1, rel=0.35)
+    assert not search(smooth, np.array([bump]), status=mj.Status.COARSE.value).rough
 
 
 def test_differences_that_are_slightly_wrong_do_not_leave_correlated_parameters_undetermined():
