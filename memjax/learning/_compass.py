@@ -19,9 +19,9 @@ _MOST_SWEEPS = 6
 _STEEP, _MOST_CHANGES = 2.0, 4
 # The likelihood is rough if its gradients, integrated by Simpson's rule, miss a difference of its values by this.
 _ROUGH = 0.1
-# A maximum is checked this many errors out, this many times at most. An error is widened if the values there ask for
-# more than the first factor, by the second at most.
-_FURTHER, _MOST_LOOKS, _WIDENING = 4.0, 10, (1.5, 3.0)
+# A maximum is checked this many errors out, or halfway to a bound, this many times at most. An error is widened if the
+# values there ask for more than the first factor, by the second at most.
+_FURTHER, _MOST_LOOKS, _WIDENING = 8.0, 10, (1.5, 3.0)
 
 
 def compass_search(likelihood: Likelihood, point: Point, local: Uncertainty, budget: Budget) -> tuple[Point, bool]:
@@ -49,14 +49,14 @@ def look_further(likelihood: Likelihood, point: Point, local: Uncertainty) -> tu
         The best point; its uncertainty, widened where the values fall too slowly; and whether they have settled.
     """
     first = _axes(local)
-    axes, expected, settled = first.copy(), _FURTHER**2 / 2, False
+    axes, settled = first.copy(), False
     for _ in range(_MOST_LOOKS):
         before, widened = point, False
         for axis in axes:
-            vectors = point.vector + np.outer([-_FURTHER, _FURTHER], axis)
-            if not np.all((likelihood.lower < vectors) & (vectors < likelihood.upper)):
+            errors = _FURTHER * _room(likelihood, point, 2 * _FURTHER * axis)
+            if errors < 1:
                 continue
-            ends = [likelihood(vector) for vector in vectors]
+            ends, expected = [likelihood(point.vector + side * errors * axis) for side in (-1, 1)], errors**2 / 2
             fall = point.value - (ends[0].value + ends[1].value) / 2
             factor = np.sqrt(expected / max(fall, expected / _WIDENING[1] ** 2))
             if factor > _WIDENING[0]:
@@ -83,11 +83,15 @@ def _axes(local: Uncertainty) -> np.ndarray:
     return axes
 
 
+def _room(likelihood: Likelihood, point: Point, step: np.ndarray) -> float:
+    """Give the share of a step, up to 1, that stays within the bounds on both sides."""
+    room = np.minimum(point.vector - likelihood.lower, likelihood.upper - point.vector)
+    return float(np.min(np.divide(room, np.abs(step), out=np.ones(len(step)), where=np.abs(step) > room)))
+
+
 def _bracket(likelihood: Likelihood, point: Point, step: np.ndarray) -> tuple[Point, Point]:
     """Evaluate both sides at one distance, which stays within the bounds."""
-    room = np.minimum(point.vector - likelihood.lower, likelihood.upper - point.vector)
-    step = step * np.min(np.divide(room, np.abs(step), out=np.ones(len(step)), where=np.abs(step) > room))
-    changes = 0
+    step, changes = step * _room(likelihood, point, step), 0
     while True:
         back, forth = likelihood(point.vector - step), likelihood(point.vector + step)
         if changes == _MOST_CHANGES or point.value - (back.value + forth.value) / 2 < _STEEP:

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 import memjax as mj
 from memjax.learning._ascent import Budget
@@ -106,17 +107,19 @@ def test_a_rough_likelihood_is_finished_by_its_values():
 
 
 def test_a_coarse_fit_does_not_end_on_top_of_a_bump():
-    """A bump of 2 in the log-likelihood, a fifth of an error wide, stands four errors from the maximum."""
+    """A bump of 4 in the log-likelihood, a third of an error wide, stands four errors from the maximum."""
     design = np.ones((100, 1))
     ys = np.random.default_rng(0).normal(size=100)
     smooth, bump = regression(design, ys), ys.mean() + 0.4
 
     def terms(x):
-        (values, gradients), z = smooth(x), (x - bump) / 0.02
-        height = 0.02 * np.exp(-(z**2) / 2)
-        return values + height, gradients - height * z / 0.02
+        (values, gradients), z = smooth(x), (x - bump) / 0.03
+        height = 0.04 * np.exp(-(z**2) / 2)
+        return values + height, gradients - height * z / 0.03
 
-    found = search(terms, np.array([bump]), status=mj.Status.COARSE.value)
+    top = np.array([optimize.brentq(lambda x: terms(np.array([x]))[1].sum(), bump - 0.03, bump)])
+    assert search(terms, top).point.vector == pytest.approx(top)
+    found = search(terms, top, status=mj.Status.COARSE.value)
     assert found.converged and found.rough
     assert abs(found.point.vector[0] - ys.mean()) < 0.1
     assert np.sqrt(found.uncertainty.covariance[0, 0]) == pytest.approx(0.1, rel=0.35)
