@@ -26,3 +26,13 @@ def select(condition: Array, chosen: Any, other: Any) -> Any:
 def concatenate(trees: Sequence[Any]) -> Any:
     """Join pytrees along their first axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def grouped(tree: Any, size: int) -> Any:
+    """Cut the first axis of every leaf into groups of `size`, along a new second axis."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), tree)
+
+
+def ungrouped(tree: Any) -> Any:
+    """Join the first two axes of every leaf."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from memjax._linalg import TINY, dot
 from memjax._status import Status, flag
-from memjax._trees import concatenate, select, take
+from memjax._trees import concatenate, grouped, select, take, ungrouped
 from memjax.compiling._loop import while_loop
 from memjax.compiling._simplify import detached
 from memjax.filtering._dynamics import Dynamics, Scalar
@@ -127,7 +127,7 @@ def _advance(
     after = unless_quiet(lambda: _regroup(layout, jumped(), None), lambda: flown) if layout.landings else flown
     if not bent:
         return after
-    sheets = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), after.parts)
+    sheets = grouped(after.parts, width)
     lost = detached(lambda: jnp.sum(jax.vmap(bend_across)(sheets, bends_of(sheets))))
     return after._replace(coarseness=after.coarseness + lost)
 
@@ -170,7 +170,7 @@ def _regroup(layout: Layout, before: Progress, bends_of: Callable[[Mass], Array]
     if bends is not None:
         lost += jnp.sum(jax.vmap(bend_across)(*jax.lax.stop_gradient((parts, bends))))
     return before._replace(
-        parts=jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts),
+        parts=ungrouped(parts),
         unexposed=None if before.unexposed is None else jax.vmap(dot)(sources, before.unexposed[members]).ravel(),
         coarseness=before.coarseness + lost,
     )
@@ -205,7 +205,7 @@ def _jumps(
     padded = jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.zeros_like(leaf[:1])]), losses)
     division = jax.vmap(divide)(ends, take(padded, layout.exits))
     places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
-    shares, shifts = (leaf.reshape(-1, *leaf.shape[2:])[places] for leaf in division[1:])
+    shares, shifts = take(ungrouped(division[1:]), places)
     times, mass = take(packets, layout.origins)
     if layout.exits.shape[1] > 1:
         mass = mass._replace(mean=mass.mean + shifts[:, None])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from memjax._linalg import dot
+from memjax._trees import grouped, ungrouped
 from memjax.compiling._dependence import is_curved
 from memjax.filtering._mass import Mass, pool
 from memjax.filtering._method import Mixture
@@ -29,7 +30,7 @@ def split_for(observation: Observation, mixture: Mixture, width: int) -> Mixture
         bend = direction_of(curvature(observation.residual, sheet, jnp.ones_like(observation.unit)), sheet.cov)
         return slice_up(parts, width, bend, Split(1 - _OVERLAP / width**2, _BENT))
 
-    sheets = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), mixture)
+    sheets = grouped(mixture, width)
     parts, sources = jax.vmap(split)(sheets.mass)
     unexposed = None if sheets.unexposed is None else jax.vmap(dot)(sources, sheets.unexposed)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), Mixture(parts, None, unexposed))
+    return ungrouped(Mixture(parts, None, unexposed))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from memjax._linalg import TINY, diagonal, dot, outer, semidefinite
-from memjax._trees import stack
+from memjax._trees import stack, ungrouped
 from memjax.compiling._dependence import has_slope
 from memjax.filtering._cut_gaussian import CutGaussian, nearest
 from memjax.filtering._dynamics import Dynamics, Scalar
@@ -70,7 +70,7 @@ def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Wei
 
     slices = _sliced(parent, observation) if uneven else stack([Weighed.of(0 * parent.weight, parent)])
     outcomes = jax.vmap(lambda piece: jax.vmap(functools.partial(one, piece))(*observation.mixture()))(slices)
-    posteriors, bends = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)
+    posteriors, bends = ungrouped(outcomes)
     evidence, posterior = pool_logs(posteriors)
     bend = dot(jnp.exp(posteriors.log_weight - evidence), bends)
     return Weighed(evidence - cutter(parent).log_weight, posterior), bend > _BENT
