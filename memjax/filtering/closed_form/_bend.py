@@ -21,10 +21,10 @@ Map = Callable[[Vector], Array]
 
 # A split has to come before the jump. So the guard is looked for this many intervals ahead, at these shares of that
 # time, of which the later half counts ever less. Its bend counts once the sheet has this chance to meet it.
-_AHEAD, _TIMES, _LIKELY = 3.0, np.linspace(0, 1, 9), 0.1
+_AHEAD, _TIMES, _LIKELY = 3.0, np.linspace(0, 1, 9), 0.4
 _FORESEEN = 0.25  # the weight of a jump's bend beside the drift's, since several substeps see the same jump coming
 _LOGIT = 1.7  # the logistic function of this many times a clearance is its normal probability, to 0.01
-_BRIEF = 0.05  # a jump's bend fades in a substep under this share of the interval, so that one can vanish smoothly
+_GRAZING = 2.0  # under this many deviations of the speed toward a guard, a shift of the jump's time counts ever less
 
 
 def _is_bent(dynamics: Dynamics, jump: Jump, x: Vector) -> bool:
@@ -67,8 +67,7 @@ def bend_of(dynamics: Dynamics, interval: Scalar, sheet: Mass) -> Matrix:
             # A state that the guard pins down has no spread left, so the spread that it had counts too.
             variances = diagonal(sandwich(slope, cov)) + jnp.append(diagonal(cov), 0)
             deviations = root(variances) + dot(jnp.abs(slope), resolution(x)) + TINY
-            share = _FORESEEN * ramp(chance, 0, _LIKELY) * ramp(dynamics.span / interval, 0, _BRIEF)
-            total += share * curvature(outcome, sheet, deviations)
+            total += _FORESEEN * ramp(chance, 0, _LIKELY) * curvature(outcome, sheet, deviations)
     return total
 
 
@@ -97,7 +96,7 @@ def _next_jump(dynamics: Dynamics, jump: Jump, sheet: Mass) -> tuple[Scalar, Map
     chance, shares = normalise(jnp.maximum(jnp.diff(jax.vmap(behind)(reach * times)), 0) * ramp(middles, 1, 0.5))
     s = reach * dot(shares, middles)
     speed, tilt = jax.value_and_grad(lambda y: jax.grad(level)(s, y))(x)
-    delay = -jax.grad(level, 1)(s, x) * speed / (speed**2 + dot(tilt, dot(cov, tilt)) + TINY**2)
+    delay = -jax.grad(level, 1)(s, x) * speed / (speed**2 + _GRAZING**2 * dot(tilt, dot(cov, tilt)) + TINY**2)
     return chance, lambda y: jnp.append(dynamics.land(jump, s, flow(s + dot(delay, y - x), y)), level(s, y))
 
 

@@ -121,10 +121,10 @@ def _advance(
             return jax.lax.cond(quiet, otherwise, eventful)
         return eventful()
 
-    bent = bends_anywhere(dynamics, ends.mean[0])
+    bent, left = bends_anywhere(dynamics, ends.mean[0]), dynamics.span / interval
     if bent and width > UNSPLIT:
-        return _regroup(layout, unless_quiet(jumped, unjumped), bends_of)
-    after = unless_quiet(lambda: _regroup(layout, jumped(), None), lambda: flown) if layout.landings else flown
+        return _regroup(layout, unless_quiet(jumped, unjumped), bends_of, left)
+    after = unless_quiet(lambda: _regroup(layout, jumped(), None, left), lambda: flown) if layout.landings else flown
     if not bent:
         return after
     sheets = grouped(after.parts, width)
@@ -150,7 +150,7 @@ def _with_landings(layout: Layout, dynamics: Dynamics, lengths: Array, flows: Fl
     )
 
 
-def _regroup(layout: Layout, before: Progress, bends_of: Callable[[Mass], Array] | None) -> Progress:
+def _regroup(layout: Layout, before: Progress, bends_of: Callable[[Mass], Array] | None, left: Scalar) -> Progress:
     """Reduce the pieces of each sheet to its parts. Given the way to find their bend, split them along it first."""
     width, count = layout.labels.width, len(layout.parts)
     members = np.arange(count).reshape(-1, width)
@@ -161,7 +161,7 @@ def _regroup(layout: Layout, before: Progress, bends_of: Callable[[Mass], Array]
 
     def reduce(pieces: Mass, bend: Array | None) -> tuple[Mass, Shares]:
         if width > UNSPLIT:
-            return slice_up(pieces, width, 0 * pieces.mean[0] if bend is None else bend)
+            return slice_up(pieces, width, 0 * pieces.mean[0] if bend is None else bend, left=left)
         trickles = layout.landings.each(lambda edge: by_chance(edge.jump)).any()
         return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)
 

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, identity, outer, principal, ramp, solve_lower
-from memjax.filtering._dynamics import Vector
+from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering._normal import density_and_tail
 from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
@@ -31,15 +31,18 @@ UNSPLIT = 2
 
 # The direction is that of the bend, or that in which the pieces' means differ. The variance of the means counts this
 # much beside the bend, both in deviations of the sheet.
-_SCATTER = 0.04
+_SCATTER = 0.12
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
 _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
 # The blur of an edge in deviations, times the number of slices. A sharper edge makes the likelihood rough.
 _BLUR = 0.7
-# The old parts are cut anew as far as this much of the variance is split or new. So a substep that is about to
-# vanish, as a parameter changes, changes nothing.
-_NEWS = 0.02
+# The old parts are cut anew in full once this much of the variance is split or new, and if this share of the interval
+# was left before the substep. So a last substep that is about to vanish, as a parameter changes, changes nothing.
+_NEWS, _LEFT = 0.02, 0.2
+# Less suffices as the direction turns away from the old slices, since their order flips at a right angle. This floor
+# keeps that finite.
+_UNALIGNED = 1e-6
 # Added to the variance along the direction, which is near 1, in case there is no direction.
 _LEAST_VARIANCE = 0.05
 
@@ -57,8 +60,12 @@ STEADY = Split(share=0.8, bent=0.003)
 """For the prediction, in which small bends add up and every substep splits again."""
 
 
-def slice_up(pieces: Mass, width: int, bend: Vector, how: Split = STEADY) -> tuple[Mass, Shares]:
+def slice_up(
+    pieces: Mass, width: int, bend: Vector, how: Split = STEADY, left: Scalar | float = 1.0
+) -> tuple[Mass, Shares]:
     """Cut the pieces of one sheet into `width` parts. The first `width` pieces are the old parts.
+
+    `left` is the share of the interval that was left before the substep.
 
     Returns:
         The parts, and the share of each that came from each piece.
@@ -68,7 +75,8 @@ def slice_up(pieces: Mass, width: int, bend: Vector, how: Split = STEADY) -> tup
     offsets, factor = pieces.mean - sheet.mean[None], metric_factor(sheet.mean, sheet.cov)
     whiten = solve_lower(factor, identity(factor))
     white = dot(offsets, whiten.T)
-    direction = dot(_direction(white, weights, dot(bend, factor), width), whiten)
+    direction, alignment = _direction(white, weights, dot(bend, factor), width)
+    direction = dot(direction, whiten)
     direction /= jnp.sqrt(jnp.abs(dot(direction, dot(sheet.cov, direction))) + _LEAST_VARIANCE)
 
     gains = dot(pieces.cov, direction)
@@ -82,7 +90,7 @@ def slice_up(pieces: Mass, width: int, bend: Vector, how: Split = STEADY) -> tup
 
     old = np.arange(len(weights)) < width
     news = dot(weights, split + jnp.where(old, 0, 1 + jnp.sum(white**2, 1)))
-    anew = jnp.where(old, ramp(news, 0, _NEWS), 1)[None]
+    anew = jnp.where(old, ramp(jnp.minimum(news / _NEWS, left / _LEFT), 0, alignment + _UNALIGNED), 1)[None]
     masses = anew * jnp.maximum(masses, 0) + (1 - anew) * np.eye(width, len(weights), dtype=dtype)
 
     def merge(masses: Array, shifts: Array, squeezes: Array) -> tuple[Mass, Array]:
@@ -97,13 +105,17 @@ def slice_up(pieces: Mass, width: int, bend: Vector, how: Split = STEADY) -> tup
     return jax.vmap(merge)(masses, anew * shifts, anew * squeezes)
 
 
-def _direction(means: Float[Array, "piece state"], weights: Float[Array, " piece"], bend: Vector, width: int) -> Vector:
-    """Choose the direction of the slices, in whitened coordinates. It keeps the old ones in their order."""
+def _direction(
+    means: Float[Array, "piece state"], weights: Float[Array, " piece"], bend: Vector, width: int
+) -> tuple[Vector, Scalar]:
+    """Give the whitened direction of the slices, which keeps the old ones in order, and its cosine with theirs."""
     weighted, places = means.T * weights[None], np.arange(len(weights))
     ranks = (places % width + 0.5 * (places >= width)) / width - 0.5
     order = dot(weighted, jnp.asarray(ranks, weights.dtype))
     direction = principal(outer(bend, bend) + _SCATTER * dot(weighted, means))
-    return direction * jnp.where(dot(direction, order) < 0, -1, 1) / jnp.sqrt(dot(direction, direction) + TINY)
+    direction /= jnp.sqrt(dot(direction, direction) + TINY)
+    cosine = dot(direction, order) / jnp.sqrt(dot(order, order) + _UNALIGNED)
+    return direction * jnp.where(cosine < 0, -1, 1), jnp.abs(cosine)
 
 
 def _edges(width: int) -> np.ndarray:

@@ -13,16 +13,17 @@ from jaxtyping import Array, Bool, Float
 
 from memjax._linalg import TINY, diagonal, dot, fastest_rate, identity, ramp, resolution, root, sandwich
 from memjax._polynomials import derivative, horner
-from memjax._trees import take
+from memjax._trees import grouped, take
 from memjax.compiling._dependence import depends, is_affine
 from memjax.compiling._simplify import detached
 from memjax.filtering._approach import Approach
 from memjax.filtering._arrival import NEVER, arrival, postponed, quotient
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
-from memjax.filtering._mass import Mass
+from memjax.filtering._mass import Mass, pool
 from memjax.filtering.closed_form._flow import is_linear, mean_path
 from memjax.filtering.closed_form._layout import Edge, Layout, by_chance
 from memjax.filtering.closed_form._level import Level, condition_of, level_of
+from memjax.filtering.closed_form._slices import UNSPLIT
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump
 
@@ -38,6 +39,9 @@ _DEFECT = 0.02  # the most that the mean's path may miss the drift by, in deviat
 _GUARD_DEFECT = 0.05  # the most that a guard's distance may miss its parabola by, as a share of the room that is left
 _EDGE = 3.2  # deviations from a part's mean to its edge
 _SLICE = 1.0  # deviations of the crossing time in a substep, where mass may jump twice
+# Parts that are slices of a sheet are narrow by design, and ask for ever shorter steps in the tail of an impact. Each
+# such step moves the next, which leaves bumps in the likelihood. So it lasts this many deviations of the whole sheet.
+_SHEET_SLICE = 0.7
 _DIFFUSED = 0.1  # the most that noise may add to the variance of a distance, as a share, while two guards are near
 # A step is quiet if less than this mass comes within this many deviations of a guard, in this many times its length.
 _NOTHING, _FAR, _MARGIN = 1e-9, 6.5, 1.25
@@ -103,14 +107,15 @@ def request_step(layout: Layout, dynamics: Dynamics, parts: Mass, first: Bool[Ar
 
 def _jump_limits(layout: Layout, dynamics: Dynamics, parts: Mass) -> tuple[Array, Array]:
     """Give the step that each part's jumps allow, and for each landing the time before which it has no flux at all."""
-    rows = layout.landings
+    rows, width = layout.landings, layout.labels.width
     sources = take(parts, rows.part)
+    sheets = take(jax.vmap(pool)(grouped(parts, width)), rows.part // width) if width > UNSPLIT else None
     lengths = jnp.ones_like(sources.weight)
-    outlook = rows.map(_outlook, dynamics, lengths, sources)
+    outlook = rows.map(_outlook, dynamics, lengths, sources, sheets)
     pauses = rows.by_target().map(_pause, dynamics, lengths, outlook.time, outlook.landed)
     own, openings, slices = jax.vmap(_jump_limit)(outlook, pauses)
     opens = jax.vmap(lambda outlook: outlook.opening(_FAR, NEVER))(outlook)
-    impact = min(_LIGHT_IMPACT[0] * layout.labels.width, _LIGHT_IMPACT[1] / layout.labels.width)
+    impact = min(_LIGHT_IMPACT[0] * width, _LIGHT_IMPACT[1] / width)
     light = jnp.where(rows.each(lambda edge: by_chance(edge.jump)), _LIGHT, impact)
     leeway, mine = 1 + light / sources.weight, rows.part[None] == np.arange(len(parts.weight))[:, None]
     limits = jnp.where(mine, (own * leeway)[None], NEVER)
@@ -224,6 +229,8 @@ class _Outlook(NamedTuple):
     """The least distance from the guard that rounding allows."""
     rate: Scalar
     """The highest rate of spontaneous jumps across the part; negative for a guard."""
+    breadth: Scalar
+    """The deviation of the whole sheet's distance from the guard, before the impact of a slice; otherwise zero."""
 
     def opening(self, edge: float, latest: Scalar | float) -> Scalar:
         """Find when the flux begins. A part that is close but moves away has none until it is back, or the `latest`."""
@@ -231,14 +238,14 @@ class _Outlook(NamedTuple):
         return jnp.maximum(self.approach.window(edge)[0], away)
 
 
-def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
+def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass, sheet: Mass | None) -> _Outlook:
     jump, zero = edge.jump, jnp.zeros_like(mass.weight)
     if isinstance(rate := jump.trigger, Rate):
         reach = 2 * root(diagonal(mass.cov))[:, None] * identity(mass.mean)
         probes = mass.mean[None] + jnp.concatenate([reach, -reach, jnp.zeros_like(reach[:1])])
         highest = jnp.max(jax.vmap(lambda x: dynamics.intensity(rate, zero, x))(probes))
         far = Approach(zero + NEVER, zero, zero, (zero + 1, zero, zero, zero))
-        return _Outlook(far, zero, zero, dynamics.land(jump, zero, mass.mean), zero - NEVER, zero, highest)
+        return _Outlook(far, zero, zero, dynamics.land(jump, zero, mass.mean), zero - NEVER, zero, highest, zero)
     level = level_of(dynamics, jump, 0.0, mass)
     approach, slope = level.approach(mass.cov), dynamics.jacobian(0.0, mass.mean)
     s = jnp.minimum(approach.landing(), jnp.minimum(_BEYOND, STRETCH * turning_limit(slope)))
@@ -247,9 +254,11 @@ def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
     near = level_of(dynamics, jump, s, Mass(zero, before, 0 * mass.cov), level.unit)
     before -= near.distance * near.normal / (dot(near.normal, near.normal) + TINY)
     after = before if edge.passes else dynamics.land(jump, s, before)
-    rebound = zero - NEVER
+    rebound, breadth = zero - NEVER, zero
     if edge.bounces:
         rebound = level_of(dynamics, jump, s, Mass(zero, after, 0 * mass.cov), level.unit).speed
+        if sheet is not None:
+            breadth = root(horner(level.approach(sheet.cov).variance, approach.window(_EDGE)[0]))
     if jump.when is not None:
         # Mass that is wholly behind the guard, or that takes the other way, asks for nothing.
         wrong = ramp(
@@ -261,9 +270,8 @@ def _outlook(dynamics: Dynamics, edge: Edge, mass: Mass) -> _Outlook:
             distance=approach.distance
             + lift * (jnp.abs(level.distance) + jnp.abs(level.speed) + jnp.abs(level.acceleration))
         )
-    return _Outlook(
-        approach, level.diffusion, s, after, rebound, dot(jnp.abs(level.normal), resolution(mass.mean)), zero - 1
-    )
+    floor = dot(jnp.abs(level.normal), resolution(mass.mean))
+    return _Outlook(approach, level.diffusion, s, after, rebound, floor, zero - 1, breadth)
 
 
 def _pause(dynamics: Dynamics, s: Scalar, x: Vector) -> Scalar:
@@ -295,7 +303,8 @@ def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar, Scala
     # The pause is the mean's. In a part that takes long to cross, the slow mass comes back much sooner.
     leaving = postponed(ramp(approach.speed / (root(v2) + TINY), *_LEAVING))
     first = outlook.opening(_EDGE, postponed(ramp(approach.speed / (root(v2 + 3 * v3) + TINY), _EDGE, 2 * _EDGE)))
-    limit = first + jnp.maximum(pause / (1 + (_WIDE * crossing / (pause + TINY**0.5)) ** 2), slice_ / 2)
+    least = jnp.maximum(slice_ / 2, _SHEET_SLICE * jnp.minimum(outlook.breadth / (fall + TINY), NEVER))
+    limit = first + jnp.maximum(pause / (1 + (_WIDE * crossing / (pause + TINY**0.5)) ** 2), least)
 
     # A path that curves away could cross and come back unseen, so the step ends where it turns.
     turning = quotient(jnp.maximum(-approach.speed, 0) + root(v2), approach.acceleration)
