@@ -33,12 +33,13 @@ class Operation(NamedTuple):
 
 
 class Program:
-    """A jaxpr for the CPU, with its calls inlined, nothing computed twice and nothing unused.
+    """A jaxpr with its calls inlined, nothing computed twice and nothing unused.
 
     It is not to be differentiated.
     """
 
-    def __init__(self, closed: ClosedJaxpr) -> None:
+    def __init__(self, closed: ClosedJaxpr, *, on_cpu: bool = True) -> None:
+        self._on_cpu = on_cpu
         self.avals: list[Any] = []
         self.constants: dict[int, Any] = {}
         self.operations: list[Operation] = []
@@ -77,7 +78,7 @@ class Program:
             primitive, params, inputs = equation.primitive, equation.params, tuple(map(read, equation.invars))
             if primitive.name in _IDENTITIES:
                 outputs = inputs
-            elif primitive.name == "platform_index":
+            elif primitive.name == "platform_index" and self._on_cpu:
                 place = next(k for k, names in enumerate(params["platforms"]) if names is None or "cpu" in names)
                 outputs = [self._constant(np.int32(place), equation.outvars[0].aval)]
             elif primitive.name == "cond" and inputs[0] in self.constants:

@@ -13,8 +13,9 @@ from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from memjax._arrays import is_traced
+from memjax.compiling._batches import Axes, mapped, one_by_one
 from memjax.compiling._cpu import laid_out
-from memjax.compiling._groups import Axes, in_groups, mapped
+from memjax.compiling._flat import flattened
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
 from memjax.compiling._simplify import put, run, uncollected
 
@@ -79,10 +80,11 @@ def _whole(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> list[Any]:
 
 
 def _on_cpu(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> Sequence[Any]:
-    if 0 not in axes:
-        return laid_out(program)(*arguments)
-    whole = functools.partial(_whole, program=program, axes=axes)
-    return in_groups(lambda *group: laid_out(jax.make_jaxpr(whole)(*group))(*group), axes, arguments)
+    return one_by_one(laid_out(program), axes, arguments)
+
+
+def _side_by_side(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> Sequence[Any]:
+    return mapped(flattened(program), axes)(*arguments) if 0 in axes else _run(program, *arguments)
 
 
 def _shapes(*avals: Any, program: ClosedJaxpr, axes: Axes) -> Sequence[Any]:
@@ -186,7 +188,7 @@ def _lower(context: Any, *arguments: Any, on_cpu: bool, **params: Any) -> Any:
     avals = context.avals_in
     known = not any(jax.export.is_symbolic_dim(length) for aval in avals for length in aval.shape)
     spread = any(axis is not None for aval in avals for axis in aval.sharding.spec)
-    function = _on_cpu if on_cpu and known and not spread else _whole
+    function = _on_cpu if on_cpu and known and not spread else _side_by_side
     with uncollected():
         return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
 

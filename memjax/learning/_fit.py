@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 # The memory of a gradient, in runs of the filter.
 _GRADIENT_COST = 16
-# Up to this many recordings a CPU takes them one by one, with a program that serves any number of them.
-# With more, the speed of `vmap` counts for more: at 64 it takes half the time.
+# Up to this many recordings a CPU gets one call for each, with a program that serves any number of them.
+# With more, one call for all saves Python's overhead.
 _LOOPED = 32
 # A sentence lists this many names at most.
 _LISTED = 8

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import memjax as mj
+from memjax.compiling._flat import flattened
 from memjax.compiling._loop import while_loop
 from memjax.compiling._region import region
 from memjax.compiling._store import _loaded, keeping_programs, kept
@@ -48,13 +49,42 @@ BATCHED = {
 
 
 @pytest.mark.parametrize("transform", BATCHED.values(), ids=BATCHED)
-def test_a_batch_that_runs_in_uneven_groups_equals_a_plain_vmap(transform, optimised):
+def test_a_batch_that_runs_one_by_one_equals_a_plain_vmap(transform, optimised):
     def ours(shift, rate, count):
         return region(lambda: looped(rate + shift.sum(), count))
 
     arguments = jnp.array([0.1, -0.2]), jnp.linspace(0.5, 1.5, 37), jnp.arange(37)
     exact = jax.jit(transform(lambda shift, rate, count: scanned(rate + shift.sum(), count)))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), jax.jit(transform(ours))(*arguments), exact)
+
+
+def test_a_flat_loop_gives_the_scans_results_and_waits_only_at_the_end(monkeypatch):
+    turns = []
+
+    def series(shift, rate, counts):
+        def body(state):
+            return state[0] + 1, jnp.sin(state[1] * rate + shift), state[2]
+
+        def step(x, count):
+            x = while_loop(lambda state: state[0] < state[2], body, (jnp.asarray(0), x + 1, count))[1]
+            return x / 2, (x, count)
+
+        return jax.lax.scan(step, shift, counts)
+
+    shifts, counts = jnp.array([0.1, 0.5, 0.9]), jnp.array([[9, 1, 0, 1], [1, 9, 1, 1], [0, 1, 1, 9]])
+    flat = jax.vmap(flattened(jax.make_jaxpr(series)(shifts[0], 0.7, counts[0])), (0, None, 0))
+    exact = jax.tree.leaves(jax.vmap(series, (0, None, 0))(shifts, 0.7, counts))
+    jax.tree.map(np.testing.assert_allclose, jax.jit(flat)(shifts, 0.7, counts), exact)
+
+    def counted_while(going, turn, state):
+        while going(state):
+            state = turn(state)
+            turns.append(1)
+        return state
+
+    monkeypatch.setattr(jax.lax, "while_loop", counted_while)
+    flat(shifts, 0.7, counts)
+    assert len(turns) == 12 < counts.max(0).sum()
 
 
 @pytest.mark.parametrize("length", [1, 3])
