@@ -17,7 +17,7 @@ from memjax.compiling._batches import Axes, mapped, one_by_one
 from memjax.compiling._cpu import laid_out
 from memjax.compiling._flat import flattened
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
-from memjax.compiling._simplify import put, run, uncollected
+from memjax.compiling._simplify import put, run
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,7 +29,6 @@ _region_p = Primitive("memjax_region")
 _region_p.multiple_results = True
 
 
-@uncollected()
 def region(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function of pytrees of arrays, which may close over others. On a CPU it is compiled by `laid_out`."""
     if jax.__version_info__ >= _UNTESTED:
@@ -189,8 +188,7 @@ def _lower(context: Any, *arguments: Any, on_cpu: bool, **params: Any) -> Any:
     known = not any(jax.export.is_symbolic_dim(length) for aval in avals for length in aval.shape)
     spread = any(axis is not None for aval in avals for axis in aval.sharding.spec)
     function = _on_cpu if on_cpu and known and not spread else _side_by_side
-    with uncollected():
-        return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
+    return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
 
 
 cast(Any, _region_p).to_lojax = _expand

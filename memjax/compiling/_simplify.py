@@ -1,9 +1,7 @@
 """Tracing a function to a short program, so that each later transformation has less to go through."""
 
-import contextlib
-import gc
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -12,18 +10,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.interpreters import partial_eval
 
 _COMPARED = 4096  # constants of up to this many elements are compared by value
-
-
-@contextlib.contextmanager
-def uncollected() -> Iterator[None]:
-    """Pause the cyclic garbage collector, which otherwise takes a sixth of the time of tracing."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if running:
-            gc.enable()
 
 
 def constant_key(value: Any, aval: Any) -> Hashable:

@@ -56,6 +56,7 @@ class Progress(NamedTuple):
 
 def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | None, max_substeps: int) -> Progress:
     """Carry the parts over the unit interval of `dynamics`."""
+    bent = bends_anywhere(dynamics, parts.mean[0])
 
     def left_of(progress: Progress) -> Dynamics:
         start = dynamics.start + (dynamics.span - progress.remaining)
@@ -66,7 +67,9 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
             covered, leapt = leap(layout, left_of(before), before.parts)
             before = before._replace(remaining=before.remaining * (1 - covered), parts=leapt)
         rest = left_of(before)
-        request = functools.partial(request_step, layout, rest, before.parts, before.substeps == 0)
+        request = functools.partial(
+            request_step, layout, rest, before.parts, before.substeps == 0, bent and layout.labels.width > UNSPLIT
+        )
         # An event's window can be a millionth of a step, and would magnify any motion of the steps before it.
         wanted, smooth, quiet = request() if rest.events is None else detached(request)
         # The last of the substeps share out what is left, however coarsely.

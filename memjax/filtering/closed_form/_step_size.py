@@ -38,8 +38,9 @@ _NONLINEAR = 0.75  # the share of that for a nonlinear flow, whose Jacobian can 
 _DEFECT = 0.02  # the most that the mean's path may miss the drift by, in deviations
 _GUARD_DEFECT = 0.05  # the most that a guard's distance may miss its parabola by, as a share of the room that is left
 _EDGE = 3.2  # deviations from a part's mean to its edge
-_SLICE = 1.0  # deviations of the crossing time in a substep, where mass may jump twice
-# Parts that are slices of a sheet are narrow by design, and ask for ever shorter steps in the tail of an impact. Each
+# Deviations of the crossing time in a substep, where mass may jump twice: at one guard, and in a mode with several.
+_SLICE, _CORNER_SLICE = 1.0, 0.6
+# The parts of a split sheet are narrow by design, and ask for ever shorter steps in the tail of an impact. Each
 # such step moves the next, which leaves bumps in the likelihood. So it lasts this many deviations of the whole sheet.
 _SHEET_SLICE = 0.7
 _DIFFUSED = 0.1  # the most that noise may add to the variance of a distance, as a share, while two guards are near
@@ -52,7 +53,7 @@ _GRAZE = 0.1  # the deviations by which a path may dip behind a guard and return
 _RARE = 1e-3  # the chance of a spontaneous jump in a substep below which its second jump does not matter
 _SECOND_JUMP = 0.15  # the most spontaneous jumps to expect in a substep, of mass that has just landed
 _LIGHT = 0.01  # a part of this weight may take steps twice as long as it asks for, and a lighter one longer
-# Before an impact that weight is the first number times the width, since more parts are narrower and each asks for
+# Before an impact that weight is the first number times the width, since split parts are narrower and each asks for
 # shorter steps. It is at most the second over the width, so that a part of average weight keeps its say.
 _LIGHT_IMPACT = (0.03, 2.0)
 _FIRST_WITH_RATES = 0.5  # the most of an interval that its `first` substep takes, in a system with rates
@@ -84,13 +85,16 @@ class Request(NamedTuple):
     """Whether no mass that matters can jump in the step."""
 
 
-def request_step(layout: Layout, dynamics: Dynamics, parts: Mass, first: Bool[Array, ""]) -> Request:
-    """Choose the longest substep in which the flow is smooth and little mass would jump twice."""
+def request_step(layout: Layout, dynamics: Dynamics, parts: Mass, first: Bool[Array, ""], split: bool) -> Request:
+    """Choose the longest substep in which the flow is smooth and little mass would jump twice.
+
+    `split` tells whether the parts are slices of their sheets, cut along a bend.
+    """
     ones, weights = jnp.ones_like(parts.weight), parts.weight + _FAINT**2
     smooth = layout.parts.map(_smooth_limit, dynamics, ones, parts)
     limits, opens = smooth * (1 + _LIGHT / weights), jnp.zeros(0, ones.dtype)
     if rows := layout.landings:
-        jumping, opens = _jump_limits(layout, dynamics, parts._replace(weight=weights))
+        jumping, opens = _jump_limits(layout, dynamics, parts._replace(weight=weights), split)
         limits = jnp.minimum(limits, jumping)
     step = jnp.min(limits + (_FAINT / weights) ** 2)
     if layout.rates:
@@ -105,17 +109,18 @@ def request_step(layout: Layout, dynamics: Dynamics, parts: Mass, first: Bool[Ar
     return Request(step, smooth, jnp.sum(near) < _NOTHING)
 
 
-def _jump_limits(layout: Layout, dynamics: Dynamics, parts: Mass) -> tuple[Array, Array]:
+def _jump_limits(layout: Layout, dynamics: Dynamics, parts: Mass, split: bool) -> tuple[Array, Array]:
     """Give the step that each part's jumps allow, and for each landing the time before which it has no flux at all."""
     rows, width = layout.landings, layout.labels.width
     sources = take(parts, rows.part)
-    sheets = take(jax.vmap(pool)(grouped(parts, width)), rows.part // width) if width > UNSPLIT else None
+    sheets = take(jax.vmap(pool)(grouped(parts, width)), rows.part // width) if split else None
     lengths = jnp.ones_like(sources.weight)
     outlook = rows.map(_outlook, dynamics, lengths, sources, sheets)
     pauses = rows.by_target().map(_pause, dynamics, lengths, outlook.time, outlook.landed)
-    own, openings, slices = jax.vmap(_jump_limit)(outlook, pauses)
+    deviations = _CORNER_SLICE if any(len(mode.guards) > 1 for mode in dynamics.modes) else _SLICE
+    own, openings, slices = jax.vmap(functools.partial(_jump_limit, deviations))(outlook, pauses)
     opens = jax.vmap(lambda outlook: outlook.opening(_FAR, NEVER))(outlook)
-    impact = min(_LIGHT_IMPACT[0] * width, _LIGHT_IMPACT[1] / width)
+    impact = min(_LIGHT_IMPACT[0] * (width if split else min(width, UNSPLIT)), _LIGHT_IMPACT[1] / width)
     light = jnp.where(rows.each(lambda edge: by_chance(edge.jump)), _LIGHT, impact)
     leeway, mine = 1 + light / sources.weight, rows.part[None] == np.arange(len(parts.weight))[:, None]
     limits = jnp.where(mine, (own * leeway)[None], NEVER)
@@ -291,7 +296,7 @@ def _pause(dynamics: Dynamics, s: Scalar, x: Vector) -> Scalar:
     return functools.reduce(jnp.minimum, limits)
 
 
-def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+def _jump_limit(deviations: float, outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """Give the step that one edge allows, the time at which its window opens, and its slice beside another guard."""
     approach = outlook.approach
     first, last = approach.window(_EDGE)
@@ -299,7 +304,7 @@ def _jump_limit(outlook: _Outlook, pause: Scalar) -> tuple[Scalar, Scalar, Scala
     fall = jnp.abs(approach.speed + outlook.time * approach.acceleration)
     variance = jnp.maximum(horner(approach.variance, first), 0)
     crossing = jnp.minimum(quotient(root(variance), fall), quotient(variance, outlook.diffusion))
-    slice_ = _SLICE * jnp.minimum(crossing, jnp.maximum((last - first) / (2 * _EDGE), crossing / 4))
+    slice_ = deviations * jnp.minimum(crossing, jnp.maximum((last - first) / (2 * _EDGE), crossing / 4))
     # The pause is the mean's. In a part that takes long to cross, the slow mass comes back much sooner.
     leaving = postponed(ramp(approach.speed / (root(v2) + TINY), *_LEAVING))
     first = outlook.opening(_EDGE, postponed(ramp(approach.speed / (root(v2 + 3 * v3) + TINY), _EDGE, 2 * _EDGE)))
