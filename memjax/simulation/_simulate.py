@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
 
 from memjax._arrays import as_float, floats_to_arrays, is_traced
-from memjax._trees import take
+from memjax._trees import take, ungrouped
 from memjax.model._checks import check_system
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._prior import Prior, mode_weights
@@ -162,8 +162,8 @@ def map_paths(function: Callable[..., Any], *arguments: Array) -> Any:
         return jax.vmap(function)(*arguments)
     # Padding with copies of the last path saves compiling a second, shorter group.
     rows = np.minimum(np.arange(count + -count % _CPU_GROUP), count - 1).reshape(-1, _CPU_GROUP)
-    grouped = jax.lax.map(lambda rows: jax.vmap(function)(*(value[rows] for value in arguments)), rows)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], grouped)
+    groups = jax.lax.map(lambda rows: jax.vmap(function)(*(value[rows] for value in arguments)), rows)
+    return take(ungrouped(groups), slice(count))
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ from memjax._linalg import TINY, diagonal, dot, principal, ramp, resolution, roo
 from memjax.compiling._dependence import is_curved
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, normalise
-from memjax.filtering.closed_form._step_size import STRETCH, turning_limit
+from memjax.filtering.closed_form._flow_limit import STRETCH, turning_limit
 from memjax.model._guards import AbstractGuard
 from memjax.model._hybrid import Jump
 

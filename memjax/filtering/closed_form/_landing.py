@@ -15,10 +15,11 @@ from memjax.filtering._normal import cut
 from memjax.filtering._reset import reset
 from memjax.filtering._rest import Contact, Rebound, hopped
 from memjax.filtering.closed_form._flow import Linearisation, mean_path, padded
+from memjax.filtering.closed_form._flow_limit import STRETCH, turning_limit
 from memjax.filtering.closed_form._flux import Packets
+from memjax.filtering.closed_form._jump_limit import HOP
 from memjax.filtering.closed_form._layout import Edge, Rows
 from memjax.filtering.closed_form._level import Level, condition_of, level_of
-from memjax.filtering.closed_form._step_size import HOP, STRETCH, turning_limit
 from memjax.model._guards import AbstractGuard
 
 Pair = Float[Array, " 2"]

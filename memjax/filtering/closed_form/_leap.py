@@ -14,8 +14,8 @@ from memjax.compiling._dependence import depends, is_affine
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
 from memjax.filtering.closed_form._flow import Linearisation, is_linear, mean_path
+from memjax.filtering.closed_form._flow_limit import turning_limit
 from memjax.filtering.closed_form._layout import Edge, Layout
-from memjax.filtering.closed_form._step_size import turning_limit
 from memjax.model._guards import AbstractGuard
 
 # A leap is tried where the flow alone would ask for more substeps than this. It halves the interval at most this often.

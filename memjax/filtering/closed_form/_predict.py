@@ -22,6 +22,7 @@ from memjax.filtering._repair import floored
 from memjax.filtering.closed_form._bend import bend_of, bends_anywhere, direction_of
 from memjax.filtering.closed_form._coarseness import bend_across, bridged_gaps
 from memjax.filtering.closed_form._flow import Flow, Linearisation, follow
+from memjax.filtering.closed_form._flow_limit import STRETCH
 from memjax.filtering.closed_form._flux import Packets, guard_packets
 from memjax.filtering.closed_form._landing import Landing, land
 from memjax.filtering.closed_form._layout import Edge, Layout, by_chance
@@ -32,7 +33,7 @@ from memjax.filtering.closed_form._profile import close, kinds_of
 from memjax.filtering.closed_form._rates import rate_loss
 from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Shares, merge_all, pair_up
 from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
-from memjax.filtering.closed_form._step_size import STRETCH, request_step
+from memjax.filtering.closed_form._step_size import request_step
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 _SHORTEST = 1e-9  # of what is left of the interval; a shorter step would not move the time
@@ -56,7 +57,7 @@ class Progress(NamedTuple):
 
 def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | None, max_substeps: int) -> Progress:
     """Carry the parts over the unit interval of `dynamics`."""
-    bent = bends_anywhere(dynamics, parts.mean[0])
+    split = _splits(layout, dynamics, parts)
 
     def left_of(progress: Progress) -> Dynamics:
         start = dynamics.start + (dynamics.span - progress.remaining)
@@ -67,9 +68,7 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
             covered, leapt = leap(layout, left_of(before), before.parts)
             before = before._replace(remaining=before.remaining * (1 - covered), parts=leapt)
         rest = left_of(before)
-        request = functools.partial(
-            request_step, layout, rest, before.parts, before.substeps == 0, bent and layout.labels.width > UNSPLIT
-        )
+        request = functools.partial(request_step, layout, rest, before.parts, before.substeps == 0, split)
         # An event's window can be a millionth of a step, and would magnify any motion of the steps before it.
         wanted, smooth, quiet = request() if rest.events is None else detached(request)
         # The last of the substeps share out what is left, however coarsely.
@@ -95,6 +94,11 @@ def predict(layout: Layout, dynamics: Dynamics, parts: Mass, unexposed: Array | 
     zero = jnp.zeros_like(dynamics.span)
     start = Progress(dynamics.span, parts, unexposed, jnp.int32(0), jnp.int32(0), zero, zero, dynamics.tally)
     return while_loop(lambda progress: progress.remaining > 0, substep, start)
+
+
+def _splits(layout: Layout, dynamics: Dynamics, parts: Mass) -> bool:
+    """Tell whether sheets are cut into slices along a bend."""
+    return layout.labels.width > UNSPLIT and bends_anywhere(dynamics, parts.mean[0])
 
 
 def _advance(
@@ -124,11 +128,11 @@ def _advance(
             return jax.lax.cond(quiet, otherwise, eventful)
         return eventful()
 
-    bent, left = bends_anywhere(dynamics, ends.mean[0]), dynamics.span / interval
-    if bent and width > UNSPLIT:
+    left = dynamics.span / interval
+    if _splits(layout, dynamics, ends):
         return _regroup(layout, unless_quiet(jumped, unjumped), bends_of, left)
     after = unless_quiet(lambda: _regroup(layout, jumped(), None, left), lambda: flown) if layout.landings else flown
-    if not bent:
+    if not bends_anywhere(dynamics, ends.mean[0]):
         return after
     sheets = grouped(after.parts, width)
     lost = detached(lambda: jnp.sum(jax.vmap(bend_across)(sheets, bends_of(sheets))))
