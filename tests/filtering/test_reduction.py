@@ -49,6 +49,21 @@ def test_a_substep_in_which_nothing_arrives_changes_nothing(name, width):
     np.testing.assert_allclose(parts.mean, before.mean[:width], atol=1e-4)
 
 
+def test_a_last_substep_that_vanishes_leaves_the_slices_as_they_were():
+    before = pieces(1, 4)
+    for left, most in ((0.0, 1e-9), (1e-4, 1e-3)):
+        np.testing.assert_allclose(slice_up(before, 4, BEND, left=left)[0].weight, before.weight, atol=most)
+    assert np.abs(slice_up(before, 4, BEND)[0].weight - before.weight).max() > 0.05
+
+
+def test_half_cut_slices_do_not_jump_where_the_bend_turns_past_a_right_angle():
+    means = jnp.stack([jnp.linspace(-1, 1, 4), jnp.zeros(4)], 1)
+    before = Mass(jnp.array([0.1, 0.4, 0.4, 0.1]), means, jnp.stack([jnp.eye(2)] * 4))
+    sides = [slice_up(before, 4, jnp.array([tilt, 1.0]), left=0.05)[0] for tilt in (-1e-5, 1e-5)]
+    # The order of the slices flips, and their sum stays the same.
+    np.testing.assert_allclose(sides[0].mean, sides[1].mean[::-1], atol=1e-3)
+
+
 def test_the_slices_of_a_gaussian_add_up_to_it_far_into_the_tails():
     whole = Mass(jnp.full(16, 1 / 16), jnp.zeros((16, 1)), jnp.ones((16, 1, 1)))
     parts, x = slice_up(whole, 16, jnp.ones(1))[0], np.linspace(-4, 4, 33)

@@ -31,7 +31,7 @@ UNSPLIT = 2
 
 # The direction is that of the bend, or that in which the pieces' means differ. The variance of the means counts this
 # much beside the bend, both in deviations of the sheet.
-_SCATTER = 0.12
+_SCATTER = 0.04
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
 _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
