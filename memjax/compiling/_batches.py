@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from memjax.compiling._simplify import put
+from memjax.compiling._tracing import put
 
 Axes = tuple[int | None, ...]
 """For each argument, 0 if its first axis counts the members of a batch, and `None` if they share it."""

@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from memjax.compiling._simplify import put, run, trace
+from memjax.compiling._tracing import put, run, trace
 
 State = TypeVar("State")
 Leaves = list[Any]

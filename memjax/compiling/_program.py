@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 
-from memjax.compiling._simplify import constant_key
-
+_COMPARED = 4096  # constants of up to this many elements are compared by value
 # Calls whose bodies are inlined, with the parameter that holds the body.
 _CALLS = {
     "jit": "jaxpr",
@@ -60,7 +59,8 @@ class Program:
         return len(self.avals) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
-        key = constant_key(value, aval)
+        by_value = not isinstance(value, jax.Array) and aval.size <= _COMPARED
+        key = aval, np.asarray(value).tobytes() if by_value else id(value)
         if key not in self._seen:
             self._seen[key] = (self._new(aval),)
             self.constants[self._seen[key][0]] = value

@@ -17,7 +17,7 @@ from memjax.compiling._batches import Axes, mapped, one_by_one
 from memjax.compiling._cpu import laid_out
 from memjax.compiling._flat import flattened
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
-from memjax.compiling._simplify import put, run
+from memjax.compiling._tracing import put, run
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 from memjax._linalg import diagonal
 from memjax._status import Status, flag
 from memjax._trees import select, stack
-from memjax.compiling._simplify import simplified
 from memjax.filtering._belief import Belief, mean_and_cov
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._events import EventLog, Tally
@@ -139,8 +138,9 @@ class Engine(eqx.Module):
             # A belief may come from a filter with another sensor.
             last = state.outliers if len(state.outliers) == sensor.noise.size else jnp.zeros(sensor.noise.size, y.dtype)
             # Running the update again in the reverse pass is cheaper than storing its intermediate values.
-            weigh = simplified(lambda sheets, last: update(self.method, dynamics, sheets, sensor, y, last))
-            seen = jax.checkpoint(weigh, prevent_cse=False)(after.sheets, last)
+            seen = jax.checkpoint(
+                lambda sheets, last: update(self.method, dynamics, sheets, sensor, y, last), prevent_cse=False
+            )(after.sheets, last)
             after, notes = State(seen.sheets, seen.outliers, taken, closed), summed([notes, seen.notes])
             log_likelihood, innovation = log_likelihood + seen.log_likelihood, seen.innovation
         return after, Info(

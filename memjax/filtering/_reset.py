@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from memjax._linalg import TINY, diagonal, dot, outer, root, sandwich
 from memjax.compiling._dependence import is_curved
-from memjax.compiling._simplify import detached
+from memjax.compiling._tracing import detached
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, expand
 from memjax.filtering._mass import Mass, move, normal_rule, of_points
 from memjax.model._hybrid import Jump

@@ -26,7 +26,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from memjax._linalg import dot
-from memjax.compiling._simplify import run, trace
+from memjax.compiling._tracing import run, trace
 from memjax.maxent._features import AbstractFeatures, Table
 
 _DEAD = -1e30  # The log-weight of a node with no weight; sums of a few still fit in float32.

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from memjax._linalg import TINY, diagonal, dot, fastest_rate, identity, root, sandwich
 from memjax._polynomials import derivative, horner
 from memjax.compiling._dependence import depends, is_affine
-from memjax.compiling._simplify import detached
+from memjax.compiling._tracing import detached
 from memjax.filtering._arrival import quotient
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass

@@ -14,7 +14,7 @@ from memjax._linalg import TINY, dot
 from memjax._status import Status, flag
 from memjax._trees import concatenate, grouped, select, take, ungrouped
 from memjax.compiling._loop import while_loop
-from memjax.compiling._simplify import detached
+from memjax.compiling._tracing import detached
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass, pool

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, cholesky, diagonal, dot, identity, root, sandwich, solve_lower
 from memjax.compiling._dependence import depends, is_affine
-from memjax.compiling._simplify import run, trace
+from memjax.compiling._tracing import detached
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, expectation
 from memjax.filtering._mass import Mass
 from memjax.filtering.grid._closure import Fitted
@@ -79,11 +79,7 @@ def controlled_step(dynamics: Dynamics, mass: Mass, step: Scalar) -> Scalar:
     def failed(state: tuple[Scalar, Scalar, Array]) -> Array:
         return (state[1] > _CLOSE_ENOUGH) & (state[2] < _TRIALS)
 
-    def search(step: Scalar) -> Scalar:
-        return jax.lax.while_loop(failed, shorten, (step, jnp.full_like(step, jnp.inf), jnp.int32(0)))[0]
-
-    jaxpr, constants, _ = trace(search, step)
-    return run(jaxpr, jax.lax.stop_gradient(constants), jax.lax.stop_gradient(step))[0]
+    return detached(lambda: jax.lax.while_loop(failed, shorten, (step, jnp.full_like(step, jnp.inf), jnp.int32(0)))[0])
 
 
 class Carried(NamedTuple):
