@@ -1,7 +1,7 @@
 """Measurements a second for a batch under `vmap`, on JAX's default device, and the share of its work that is useful.
 
-Under `vmap`, a loop turns until the slowest run is done. If runs wait for one another at each sample, the useful share
-is their substeps over those of each interval's slowest run. If they wait only at the end, it is over the slowest run's.
+A CPU takes the runs one by one. On other devices a loop turns until the slowest run is done. The filter's runs wait
+only at the end, so their useful share is their substeps over the slowest run's. A reverse pass waits at each sample.
 """
 
 from typing import Any

@@ -24,13 +24,12 @@ def flattened(closed: ClosedJaxpr) -> Callable[..., list[Any]]:
     def run(*arguments: Any) -> list[Any]:
         values = program.constants | dict(zip(program.inputs, arguments, strict=True))
         for operation in program.operations:
-            body = _nested_body(operation)
-            operands = [values[i] for i in operation.inputs]
-            if body is None:
-                values |= _evaluate([operation], dict(zip(operation.inputs, operands, strict=True)))
-            else:
-                results = _flat_scan(body, operands, [program.avals[i] for i in operation.outputs], operation)
-                values |= dict(zip(operation.outputs, results, strict=True))
+            if (body := _nested_body(operation)) is None:
+                _evaluate([operation], values)
+                continue
+            operands, avals = [values[i] for i in operation.inputs], [program.avals[i] for i in operation.outputs]
+            results = _flat_scan(body, operands, avals, operation.params["length"])
+            values.update(zip(operation.outputs, results, strict=True))
         return [values[i] for i in program.outputs]
 
     return run
@@ -50,20 +49,22 @@ def _nested_body(operation: Operation) -> Program | None:
 
 
 def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
+    """Add the results of some operations to `values`."""
     for primitive, params, inputs, outputs in operations:
         results = primitive.bind(*(values[i] for i in inputs), **params)
         values.update(zip(outputs, results if primitive.multiple_results else [results], strict=True))
     return values
 
 
-def _flat_scan(body: Program, operands: list[Any], results: list[Any], scan: Operation) -> list[Any]:
+def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: int) -> list[Any]:
+    """Run a scan with this body, whose results have the types `results`."""
     place = next(k for k, operation in enumerate(body.operations) if operation.primitive.name == "while")
     before, loop, after = body.operations[:place], body.operations[place], body.operations[place + 1 :]
     # What is scanned over, in or out, has one more axis than the body sees.
     carried = sum(whole.ndim == body.avals[i].ndim for whole, i in zip(results, body.outputs, strict=True))
     unscanned = sum(jnp.ndim(x) == body.avals[i].ndim for x, i in zip(operands, body.inputs, strict=True))
     constants, first = operands[: unscanned - carried], operands[unscanned - carried : unscanned]
-    series, length = [jnp.asarray(x) for x in operands[unscanned:]], scan.params["length"]
+    series = [jnp.asarray(x) for x in operands[unscanned:]]
     tested, closed_over = loop.params["cond_nconsts"], loop.params["cond_nconsts"] + loop.params["body_nconsts"]
 
     def turn(state: tuple) -> tuple:
@@ -81,7 +82,8 @@ def _flat_scan(body: Program, operands: list[Any], results: list[Any], scan: Ope
         outputs, done = [values[i] for i in body.outputs], ~going(inner) & (index < length)
         # A row is overwritten until its step is done. A member that has finished writes to a spare one.
         rows = [whole.at[index].set(row) for whole, row in zip(rows, outputs[carried:], strict=True)]
-        return index + done.astype(index.dtype), done, inner, select(done, outputs[:carried], carry), rows
+        index += done.astype(index.dtype)
+        return index, done & (index < length), inner, select(done, outputs[:carried], carry), rows
 
     inner = [jnp.zeros(body.avals[i].shape, body.avals[i].dtype) for i in loop.outputs]
     rows = [jnp.zeros((length + 1, *aval.shape[1:]), aval.dtype) for aval in results[carried:]]

@@ -12,6 +12,7 @@ from cases import GRID_IS_SLOW, TS, approx, ball, distance, falling, flagged, pr
 
 import memjax as mj
 from benchmarks.peers.generic import particle_filter, particle_smoother
+from memjax.compiling import _region
 
 METHODS = ["auto", "grid"]
 
@@ -215,6 +216,17 @@ def test_new_values_and_plain_transforms_do_not_retrace():
         assert result.mean[0, 0] == approx(rate * np.exp(-(rate**2)), rel=1e-3)
     # Only the checks of known values call the drift again.
     assert len(traces) - before < 5
+
+
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, pytest.param(jax.grad, marks=pytest.mark.slow)], ids=["value", "gradient"]
+)
+def test_the_flat_loop_of_other_devices_gives_what_a_cpu_does(transform, monkeypatch):
+    ys, function = np.array([track(seed=seed).ys for seed in range(3)]), transform(log_likelihood)
+    ys[1, 4:12] = np.nan
+    alone = [function(THETA, y) for y in ys]
+    monkeypatch.setattr(_region, "_on_cpu", _region._side_by_side)
+    np.testing.assert_allclose(jax.jit(jax.vmap(function, (None, 0)))(THETA, ys), alone, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", GRID_IS_SLOW)
