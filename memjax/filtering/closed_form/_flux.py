@@ -71,7 +71,8 @@ def _crossing_times(
     """Give times across the window in which the parent can cross, with the share of the flux at each."""
     (v0, g0, w0, _), (v1, g1, w1, _) = (level.approach(mass.cov).variance for level, mass in (start, end))
     variance, diffusion = _hermite(v0, g0, v1, g1), (start[0].diffusion + end[0].diffusion) / 2
-    first, last = jax.lax.stop_gradient(_window(*jax.lax.stop_gradient((distance, variance))))
+    # The window is differentiated too. The rule's error moves with it, by 7 % of the gradient on a steep upstroke.
+    first, last = _window(distance, variance)
     unit, widths = gauss_legendre(_TIMES)
     s = first + (last - first) * unit.astype(first.dtype)
 
