@@ -8,9 +8,12 @@ from scipy import integrate, special, stats
 
 from memjax._linalg import principal, semidefinite
 from memjax.filtering._dynamics import HalfSpace
+from memjax.filtering._mass import Mass
 from memjax.filtering._normal import cut, uncut
 from memjax.filtering._polytope import cut_rule, plane_rule
 from memjax.filtering._reset import _bounded_expansion
+from memjax.filtering.closed_form._flux import _crossing_times
+from memjax.filtering.closed_form._level import Level
 
 
 def test_cut_normal_matches_scipy():
@@ -71,3 +74,15 @@ def test_the_expansion_of_a_reset_is_exact_for_a_square_and_bounded_for_a_sine()
     variances = 100 * np.diag(slope) ** 2 + np.diag(error)
     np.testing.assert_allclose([mean[0], variances[0]], [101, 400 + 2e4])
     assert abs(mean[1]) < 5 and variances[1] < 50  # Taylor's series gives -41 and 3,570.
+
+
+def test_the_mean_time_of_a_steep_crossing_has_the_derivative_of_its_differences():
+    def mean_time(distance):
+        one, zero = jnp.ones(()), jnp.zeros(())
+        level = Level(distance, jnp.ones(1), -one, jnp.ones(1), -8 * one, 0.1 * one, zero, one, one)
+        ends = [(level, Mass(one, jnp.zeros(1), variance * jnp.eye(1))) for variance in (1e-3, 0.5)]
+        times, shares = _crossing_times([distance, -one, -4 * one, -9 * one], *ends)
+        return times @ shares
+
+    exact = (mean_time(jnp.asarray(1.0 + 1e-6)) - mean_time(jnp.asarray(1.0 - 1e-6))) / 2e-6
+    np.testing.assert_allclose(jax.grad(mean_time)(1.0), exact, rtol=1e-6)
