@@ -18,7 +18,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
-from memjax.compiling._operations import CONTROL, ROUNDING, apply, cost, is_plain
+from memjax.compiling._operations import CONTROL, MOST_COST, ROUNDING, apply, cost, is_plain
 from memjax.compiling._program import Operation, Program
 
 # A value that is used twice is stored if computing it again would take this many operations.
@@ -84,7 +84,7 @@ class _Layout:
             cone = functools.reduce(
                 lambda bits, i: bits | behind.get(i, 0),
                 operation.inputs,
-                (2 ** min(price or 0, 8) - 1) << 8 * k,
+                (2 ** min(price or 0, MOST_COST) - 1) << MOST_COST * k,
             )
             for i in operation.outputs:
                 real = jnp.issubdtype(program.avals[i].dtype, jnp.floating)

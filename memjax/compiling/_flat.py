@@ -50,9 +50,8 @@ def _nested_body(operation: Operation) -> Program | None:
 
 def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
     """Add the results of some operations to `values`."""
-    for primitive, params, inputs, outputs in operations:
-        results = primitive.bind(*(values[i] for i in inputs), **params)
-        values.update(zip(outputs, results if primitive.multiple_results else [results], strict=True))
+    for operation in operations:
+        values.update(zip(operation.outputs, operation.bind([values[i] for i in operation.inputs]), strict=True))
     return values
 
 

@@ -12,12 +12,14 @@ from jax import lax
 from memjax.compiling._program import Operation
 
 CONTROL = {"scan", "while", "cond"}
+MOST_COST = 8  # dearer operations need not be told apart
 ROUNDING = {"add", "add_any", "sub", "mul", "div", "dot_general", "reduce_sum", "integer_pow", "square"}
 
-# Sums of up to this many terms are written out.
-_WRITTEN_OUT = 4
 # XLA may hand a sum over this many elements to a library, which a kernel cannot call.
 _LARGE = 4096
+# Sums of up to this many terms are written out, if they are small and if they are large. The library takes seven times
+# as long for a stack of 6 by 6 matrices.
+_WRITTEN_OUT = (4, 8)
 
 _SUMS = {"dot_general", "reduce_sum"}
 _REDUCTIONS = {
@@ -33,6 +35,8 @@ _REDUCTIONS = {
 # XLA never copies these into several loops.
 _EXPENSIVE = {"div", "sqrt", "rsqrt", "exp", "exp2", "log", "log1p", "expm1", "pow", "gather", "tanh", "atan2",
               "logistic", "erf", "dynamic_update_slice", *_REDUCTIONS}  # fmt: skip
+# XLA does copy these, though each is a call to the C library.
+_SLOW = {"sin", "cos", "tan"}
 _MOVES = {
     "broadcast_in_dim",
     "reshape",
@@ -45,9 +49,8 @@ _MOVES = {
 }
 _CHEAP = {
     "add", "add_any", "sub", "mul", "neg", "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem",
-    "integer_pow", "square", "sin", "cos", "tan", "is_finite", "and", "or", "not", "xor", "eq", "ne", "lt", "le",
-    "gt", "ge", "select_n", "iota", "concatenate", "stack", "tile", "pad", "rev", "dynamic_slice", "unvmap_any",
-    "unvmap_max",
+    "integer_pow", "square", "is_finite", "and", "or", "not", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n",
+    "iota", "concatenate", "stack", "tile", "pad", "rev", "dynamic_slice", "unvmap_any", "unvmap_max",
 }  # fmt: skip
 
 
@@ -60,23 +63,27 @@ def _terms(operation: Operation, inputs: Sequence[Any]) -> tuple[int, int]:
     return terms, inputs[0].size * inputs[1].size // max(terms * batches, 1)
 
 
+def _is_written_out(terms: int, total: int) -> bool:
+    return terms <= _WRITTEN_OUT[total >= _LARGE]
+
+
 def is_plain(operation: Operation, inputs: Sequence[Any]) -> bool:
     """Tell whether the emitter of kernels is known to take an operation. It has no library calls or scatter."""
     name = operation.primitive.name
     if name not in _REDUCTIONS:
         # An operation on nothing, such as the filler of a branch's residuals, is a constant in disguise.
-        return not inputs or name in _EXPENSIVE or name in _MOVES or name in _CHEAP
+        return not inputs or any(name in kind for kind in (_EXPENSIVE, _SLOW, _MOVES, _CHEAP))
     terms, total = _terms(operation, inputs)
     alike = all(x.dtype == operation.params.get("preferred_element_type", x.dtype) for x in inputs)
-    return alike and (total < _LARGE or (name in _SUMS and terms <= _WRITTEN_OUT))
+    return alike and (total < _LARGE or (name in _SUMS and _is_written_out(terms, total)))
 
 
 def cost(operation: Operation, inputs: Sequence[Any]) -> int | None:
     """Count the arithmetic for one element of a plain operation, or give `None` if XLA would not repeat it."""
     name = operation.primitive.name
-    if name in _SUMS and (terms := _terms(operation, inputs)[0]) <= _WRITTEN_OUT:
-        return max(len(inputs) * terms - 1, 0)
-    return None if name in _EXPENSIVE else int(name in _CHEAP)
+    if name in _SUMS and _is_written_out(*(counts := _terms(operation, inputs))):
+        return max(len(inputs) * counts[0] - 1, 0)
+    return None if name in _EXPENSIVE else MOST_COST if name in _SLOW else int(name in _CHEAP)
 
 
 def apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
@@ -86,8 +93,7 @@ def apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
         if primitive.name == "reduce_sum":
             return [_sum(inputs[0], params["axes"])]
         return [_sum(*_products(inputs[0], inputs[1], params["dimension_numbers"]))]
-    results = primitive.bind(*inputs, **params)
-    return results if primitive.multiple_results else [results]
+    return operation.bind(inputs)
 
 
 def _products(left: Any, right: Any, numbers: Any) -> tuple[Any, tuple[int, ...]]:
@@ -105,7 +111,7 @@ def _products(left: Any, right: Any, numbers: Any) -> tuple[Any, tuple[int, ...]
 
 def _sum(x: Any, axes: Sequence[int]) -> Any:
     lengths = [x.shape[k] for k in axes]
-    if not 0 < math.prod(lengths) <= _WRITTEN_OUT:
+    if not (x.size and _is_written_out(math.prod(lengths), x.size)):
         return lax.reduce_sum(x, axes)
     terms = []
     for index in itertools.product(*map(range, lengths)):

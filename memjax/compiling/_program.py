@@ -30,6 +30,11 @@ class Operation(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
+    def bind(self, operands: Sequence[Any]) -> Sequence[Any]:
+        """Apply the primitive, and give a list of its results."""
+        results = self.primitive.bind(*operands, **self.params)
+        return results if self.primitive.multiple_results else [results]
+
 
 class Program:
     """A jaxpr with its calls inlined, nothing computed twice and nothing unused.
