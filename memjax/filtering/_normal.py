@@ -10,8 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from memjax._linalg import TINY
-
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 LEAST_RATIO = 1.066
@@ -24,6 +22,7 @@ _BEND = 4.0
 class Cut(NamedTuple):
     """Statistics of `z` given `z > -alpha`. `excess` is `mean + alpha`, computed without cancellation."""
 
+    mass: Array
     log_mass: Array
     mean: Array
     excess: Array
@@ -65,6 +64,7 @@ def cut(alpha: Float[Array, "*shape"]) -> Cut:
     behind = alpha < 0
     mean = jnp.where(behind, hazard, pdf / mass)
     return Cut(
+        mass=jnp.where(behind, pdf / hazard, mass),
         log_mass=jnp.where(behind, log_pdf, 0) + jnp.log(jnp.where(behind, 1 / hazard, mass)),
         mean=mean,
         excess=jnp.where(behind, excess, x + mean),
@@ -74,8 +74,7 @@ def cut(alpha: Float[Array, "*shape"]) -> Cut:
 
 def density_and_tail(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Compute the density at `x >= 0` and `P(z > x)`, to a relative precision that holds far out."""
-    density = jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI)
-    return density, density / cut(-x - TINY).mean
+    return jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI), cut(-x).mass
 
 
 def third_cumulant(part: Cut) -> Array:
@@ -86,7 +85,7 @@ def third_cumulant(part: Cut) -> Array:
 @cut.defjvp
 def _cut_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Cut, Cut]:
     part, (step,) = cut(*primals), tangents
-    slopes = (part.mean, -part.mean * part.excess, part.variance, third_cumulant(part))
+    slopes = (part.mass * part.mean, part.mean, -part.mean * part.excess, part.variance, third_cumulant(part))
     return part, Cut(*(slope * step for slope in slopes))
 
 

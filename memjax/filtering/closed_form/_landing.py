@@ -134,7 +134,7 @@ def _on_condition(dynamics: Dynamics, edge: Edge, s: Scalar, mass: Mass) -> Mass
     sign = -1 if edge.passes else 1
     part = cut(jnp.maximum(sign * clearance, -8.0))
     cov = mass.cov + (part.variance - 1) * outer(gain, gain)
-    return Mass(mass.weight * jnp.exp(part.log_mass), mass.mean + sign * part.mean * gain, cov)
+    return Mass(mass.weight * part.mass, mass.mean + sign * part.mean * gain, cov)
 
 
 def _sliding(level: Level, impulse: Vector, slope: Matrix) -> Matrix:

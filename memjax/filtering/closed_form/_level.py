@@ -110,7 +110,7 @@ def level_of(
     if jump.when is None:
         return found
     touching = Mass(mass.weight, contact, mass.cov - outer(gain, gain))
-    armed = jnp.exp(cut(condition_of(dynamics, jump, s, touching)[0]).log_mass)
+    armed = cut(condition_of(dynamics, jump, s, touching)[0]).mass
     # What crosses toward the far side is taken away whether it jumps or passes. What comes back from there is not.
     closing = ramp(-found.speed / (root(dot(tilt, dot(mass.cov, tilt))) + TINY), *_CLOSING)
     return found._replace(absorbing=(armed + (1 - armed) * closing) * ramp(found.distance / deviation, *_IN_FRONT))

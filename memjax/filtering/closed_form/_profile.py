@@ -41,7 +41,7 @@ class Profile(NamedTuple):
     def beyond(self, edge: Float[Array, "*shape"]) -> Float[Array, "3 *shape"]:
         """Integrate `1`, `z` and `z^2` over `z > edge`, for an edge in front of the guard."""
         part = cut(-edge)
-        sums = jnp.exp(part.log_mass)[None] * jnp.stack([jnp.ones_like(edge), part.mean, part.variance + part.mean**2])
+        sums = part.mass[None] * jnp.stack([jnp.ones_like(edge), part.mean, part.variance + part.mean**2])
         if self.image is None:
             return sums
         part = cut(-edge - self.layer)
@@ -54,7 +54,7 @@ class Profile(NamedTuple):
             return jnp.zeros(3, self.alpha.dtype)
         part = cut(-self.alpha)
         one = jnp.ones_like(self.alpha)
-        return self.behind * jnp.exp(part.log_mass) * jnp.stack([one, -part.mean, part.variance + part.mean**2])
+        return self.behind * part.mass * jnp.stack([one, -part.mean, part.variance + part.mean**2])
 
     def statistics(self) -> tuple[Scalar, Scalar, Scalar]:
         """Give the log of the mass, and the mean and the variance of `z`, for any `alpha`."""

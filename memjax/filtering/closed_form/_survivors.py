@@ -124,7 +124,7 @@ def _passage(
 
     clearance = jnp.clip((distance + slope * z) / scatter, -_STEEPEST, _STEEPEST)
     part = cut(clearance)
-    alive = jnp.exp(part.log_mass)[None] * jnp.stack([jnp.ones_like(z), part.mean, part.variance + part.mean**2])
+    alive = part.mass[None] * jnp.stack([jnp.ones_like(z), part.mean, part.variance + part.mean**2])
     if profile.image is not None:
         push = 2 * jnp.maximum(start + deviation * z, 0) * scatter
         push = push / jnp.maximum(diffusion, push / (2 * _STEEPEST))
