@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+_RUNS = 8  # XLA fuses no longer concatenation
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -14,7 +17,15 @@ def stack(trees: Sequence[Any]) -> Any:
 
 
 def take(tree: Any, index: Any) -> Any:
-    """Index every leaf of a pytree."""
+    """Index every leaf of a pytree.
+
+    Known indices that make a few runs are taken as slices. The derivative of a gather is a scatter, which is slow.
+    """
+    if isinstance(index, np.ndarray) and index.dtype.kind == "i" and index.size and index.min() >= 0:
+        runs = np.split(index.ravel(), 1 + np.flatnonzero(np.diff(index.ravel()) != 1))
+        if len(runs) <= _RUNS:
+            joined = concatenate([take(tree, slice(run[0], run[-1] + 1)) for run in runs])
+            return jax.tree.map(lambda leaf: leaf.reshape(*index.shape, *leaf.shape[1:]), joined)
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
