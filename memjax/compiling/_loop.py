@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, primitives
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from memjax.compiling._tracing import put, run, trace
+from memjax.compiling._tracing import put, rewritten, run, trace
 
 State = TypeVar("State")
 Leaves = list[Any]
@@ -43,6 +43,20 @@ def while_loop(active: Callable[[State], Bool[Array, ""]], body: Callable[[State
         return active(structure.unflatten(flat))
 
     return structure.unflatten(_differentiable(going, step, closed_over, leaves))
+
+
+def forward_only(program: ClosedJaxpr) -> ClosedJaxpr:
+    """Make a program's loops plain ones, which carry tangents along in the same turns and have no reverse mode."""
+
+    def plain(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive is not primitives.custom_jvp_call_p:
+            return equation
+        body = equation.params["call_jaxpr"]
+        if body.jaxpr.debug_info.func_name != _differentiable.fun.__name__:
+            return equation
+        return equation.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": body})
+
+    return rewritten(program, plain)
 
 
 def _iterate(going: Callable, step: Callable, constants: Leaves, start: Leaves) -> tuple[Leaves, Array]:

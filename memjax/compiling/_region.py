@@ -8,21 +8,25 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Primitive, primitives
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from memjax._arrays import is_traced
 from memjax.compiling._batches import Axes, mapped, one_by_one
 from memjax.compiling._cpu import laid_out
 from memjax.compiling._flat import flattened
+from memjax.compiling._loop import forward_only
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
-from memjax.compiling._tracing import put, run
+from memjax.compiling._tracing import put, run, uses
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A region leans on the internals of JAX and XLA. From this release of JAX on, it is a plain call.
 _UNTESTED = (0, 13)
+# Derivatives in up to this many numbers are taken forwards. Each costs one or two runs, and the reverse pass seven.
+_FEW = 4
 
 # `program` is for one member of a batch, and `axes` says which arguments have a leading axis of members.
 _region_p = Primitive("memjax_region")
@@ -101,15 +105,45 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: ClosedJaxp
     varied = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero and t.dtype != jax.dtypes.float0]
     real = [i for i, x in enumerate(program.out_avals) if jnp.issubdtype(x.dtype, jnp.floating)]
 
+    few = 0 < sum(program.in_avals[i].size for i in varied) <= _FEW
+    push = _by_columns if few and not uses(program.jaxpr, primitives.custom_vjp_call_p) else _linearised
+
     def member(*values: Any) -> Any:
-        point, directions = values[: len(axes)], values[len(axes) :]
-        outputs, linear = region(
-            lambda point: jax.linearize(_restricted(program, point, varied), *_at(point, varied)), point
-        )
-        return outputs, region(lambda linear, directions: _at(linear(*directions), real), linear, directions)
+        return push(program, values[: len(axes)], varied, values[len(axes) :], real)
 
     outputs, moved = mapped(member, (*axes, *_at(axes, varied)))(*primals, *_at(tangents, varied))
     return outputs, put([ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs], real, moved)
+
+
+def _linearised(
+    program: ClosedJaxpr, point: Sequence[Any], varied: list[int], directions: Sequence[Any], real: list[int]
+) -> tuple[list[Any], list[Any]]:
+    """Give a program's results, and the tangents of the `real` ones from a second region, which can be transposed."""
+    outputs, linear = region(
+        lambda point: jax.linearize(_restricted(program, point, varied), *_at(point, varied)), point
+    )
+    return outputs, region(lambda linear, directions: _at(linear(*directions), real), linear, directions)
+
+
+def _by_columns(
+    program: ClosedJaxpr, point: Sequence[Any], varied: list[int], directions: Sequence[Any], real: list[int]
+) -> tuple[list[Any], list[Any]]:
+    """Give the same from the whole Jacobian, found in one forward pass. Only the product with it is transposed."""
+    ends = np.cumsum([program.in_avals[i].size for i in varied])
+    blocks = zip(np.split(np.eye(ends[-1]), ends[:-1], 1), _at(program.in_avals, varied), strict=True)
+    basis = [block.reshape(ends[-1], *aval.shape).astype(aval.dtype) for block, aval in blocks]
+
+    def column(point: Sequence[Any], direction: list[Any]) -> Any:
+        outputs, tangents = jax.jvp(_restricted(forward_only(program), point, varied), _at(point, varied), direction)
+        return outputs, _at(tangents, real)
+
+    outputs, columns = region(lambda point: jax.vmap(column, (None, 0), (None, 0))(point, basis), point)
+
+    def combined(columns: Any) -> Any:
+        weights = jnp.concatenate([jnp.ravel(each).astype(columns.dtype) for each in directions])
+        return jnp.tensordot(weights, columns, 1, precision="highest")
+
+    return outputs, [combined(each) for each in columns]
 
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, program: ClosedJaxpr, axes: Axes) -> list[Any]:
@@ -126,8 +160,8 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, program: ClosedJaxpr,
             if "Reverse-mode differentiation" not in str(error):
                 raise
             raise NotImplementedError(
-                "The filter's loops take reverse mode once. For second derivatives use `jax.hessian`, or `jax.jvp` "
-                "of `jax.grad`."
+                f"In more than {_FEW} numbers, the filter's loops take reverse mode once. For second derivatives use "
+                "`jax.hessian`, or `jax.jvp` of `jax.grad`."
             ) from error
 
     if not given:

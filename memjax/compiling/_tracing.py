@@ -1,11 +1,13 @@
-"""Tracing a function to a program and the values that it closes over, and running that program."""
+"""Tracing a function to a program and the values that it closes over; running and rewriting such programs."""
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval
 
 
@@ -30,6 +32,40 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Jaxpr, list[An
     keep = [False] * len(closed.consts) + [True] * len(closed.jaxpr.invars)
     jaxpr, used, _ = partial_eval.dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=keep)
     return jaxpr, list(itertools.compress(closed.consts, used)), jax.tree.structure(shapes)
+
+
+def rewritten(program: ClosedJaxpr, rule: Callable[[JaxprEqn], JaxprEqn]) -> ClosedJaxpr:
+    """Apply `rule` to every equation, in inner programs too. A program that does not change stays the same object."""
+
+    @functools.cache
+    def whole(jaxpr: Jaxpr) -> Jaxpr:
+        equations = [rule(_replaced(equation, inner)) for equation in jaxpr.eqns]
+        return jaxpr if _same(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
+
+    def inner(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            return whole(value)
+        if isinstance(value, ClosedJaxpr):
+            return value if whole(value.jaxpr) is value.jaxpr else ClosedJaxpr(whole(value.jaxpr), value.consts)
+        if type(value) is tuple and not _same(branches := tuple(map(inner, value)), value):
+            return branches
+        return value
+
+    return inner(program)
+
+
+def _replaced(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
+    params = {name: change(value) for name, value in equation.params.items()}
+    return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+
+
+def _same(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    return all(map(operator.is_, first, second))
+
+
+def uses(jaxpr: Jaxpr, primitive: Primitive) -> bool:
+    """Tell whether a program, or one inside it, applies `primitive`."""
+    return any(e.primitive is primitive for e in jaxpr.eqns) or any(uses(each, primitive) for each in subjaxprs(jaxpr))
 
 
 def detached(function: Callable[[], Any]) -> Any:

@@ -8,7 +8,7 @@ import pytest
 import memjax as mj
 from memjax.compiling._flat import flattened
 from memjax.compiling._loop import while_loop
-from memjax.compiling._region import region
+from memjax.compiling._region import _FEW, region
 from memjax.compiling._store import _loaded, keeping_programs, kept
 
 
@@ -26,8 +26,24 @@ def scanned(rate, count):
     return jax.lax.scan(body, rate**2, jnp.arange(70))[0]
 
 
+def by_columns(function):
+    return lambda *xs: region(function, *xs)
+
+
+def by_a_reverse_pass(function):
+    """Call `function` in a region that has too many arguments for columns. The first is given in equal shares."""
+
+    def whole(shares, *rest):
+        return function(shares.sum(0), *rest)
+
+    return lambda x, *rest: region(whole, jnp.stack([x / (_FEW + 1)] * (_FEW + 1)), *rest)
+
+
+REGIONS = [by_columns, by_a_reverse_pass]
+
+
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
-@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda *xs: region(lambda: f(*xs))], ids=["bare", "region"])
+@pytest.mark.parametrize("wrap", [pytest.param(lambda f: f, id="bare"), *REGIONS])
 def test_loop_has_the_derivatives_of_a_scan(derivative, wrap, optimised):
     # The counts lie on both sides of the number of checkpoints.
     rates, counts = jnp.linspace(0.5, 1.5, 6), jnp.array([0, 1, 2, 16, 17, 70])
@@ -35,6 +51,32 @@ def test_loop_has_the_derivatives_of_a_scan(derivative, wrap, optimised):
     ours = jax.jit(derivative(wrap(looped)))
     np.testing.assert_allclose(jax.vmap(ours)(rates, counts), exact, rtol=1e-10)
     np.testing.assert_allclose([ours(*pair) for pair in zip(rates, counts, strict=True)], exact, rtol=1e-10)
+
+
+def test_reverse_mode_twice_works_in_few_numbers():
+    ours, plain = (jax.grad(jax.grad(f))(0.7, 30) for f in (by_columns(looped), scanned))
+    np.testing.assert_allclose(ours, plain, rtol=1e-10)
+
+
+def test_columns_carry_their_tangents_in_the_loop_of_the_values():
+    program = str(jax.make_jaxpr(jax.value_and_grad(by_columns(looped)))(0.7, 30))
+    assert program.count("while[") == 1 and "loop_tangent" not in program
+
+
+def test_a_function_with_only_a_reverse_rule_gets_a_reverse_pass():
+    louder = jax.custom_vjp(lambda x: x)
+    louder.defvjp(lambda x: (x, None), lambda _, pull: (3 * pull,))
+    slope = jax.grad(by_columns(jax.jit(lambda rate: looped(louder(rate), 30))))(0.7)
+    np.testing.assert_allclose(slope, 3 * jax.grad(scanned)(0.7, 30))
+
+
+def test_columns_take_arguments_of_any_shape_and_precision():
+    def function(matrix, scalar, empty):
+        return looped(matrix[0, 0] * matrix[0, 1] + scalar.astype(float) + empty.sum(), 5)
+
+    arguments = np.array([[0.7, 1.1]]), np.float32(0.3), np.zeros(0)
+    ours, plain = (jax.grad(f, (0, 1, 2))(*arguments) for f in (by_columns(function), function))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, strict=True), ours, plain)
 
 
 BATCHED = {
@@ -49,10 +91,9 @@ BATCHED = {
 
 
 @pytest.mark.parametrize("transform", BATCHED.values(), ids=BATCHED)
-def test_a_batch_that_runs_one_by_one_equals_a_plain_vmap(transform, optimised):
-    def ours(shift, rate, count):
-        return region(lambda: looped(rate + shift.sum(), count))
-
+@pytest.mark.parametrize("wrap", REGIONS)
+def test_a_batch_that_runs_one_by_one_equals_a_plain_vmap(transform, wrap, optimised):
+    ours = wrap(lambda shift, rate, count: looped(rate + shift.sum(), count))
     arguments = jnp.array([0.1, -0.2]), jnp.linspace(0.5, 1.5, 37), jnp.arange(37)
     exact = jax.jit(transform(lambda shift, rate, count: scanned(rate + shift.sum(), count)))(*arguments)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), jax.jit(transform(ours))(*arguments), exact)
@@ -114,7 +155,7 @@ def test_region_takes_the_constants_that_fill_a_branchs_residuals(optimised):
         return jax.lax.scan(body, x, jnp.arange(3))[0].sum()
 
     x = jnp.array([0.7, 1.1])
-    np.testing.assert_allclose(jax.jit(jax.grad(lambda x: region(lambda: function(x))))(x), jax.grad(function)(x))
+    np.testing.assert_allclose(jax.jit(jax.grad(by_a_reverse_pass(function)))(x), jax.grad(function)(x))
 
 
 def test_a_kept_program_is_traced_again_only_if_it_differs_or_is_damaged(tmp_path):
@@ -146,16 +187,15 @@ def test_a_kept_program_is_traced_again_only_if_it_differs_or_is_damaged(tmp_pat
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-def test_region_takes_a_loop_of_composite_and_library_operations(derivative):
+@pytest.mark.parametrize("wrap", REGIONS)
+def test_region_takes_a_loop_of_composite_and_library_operations(derivative, wrap):
     def body(state):
         x = jnp.einsum(
             "ij,j", jnp.outer(state[1], state[1]), jnp.interp(state[1], jnp.arange(3.0), jnp.array([0, 1.0, 0]))
         )
         return state[0] + 1, jnp.linalg.solve(jnp.diag(1 + x), jnp.sort(jnp.cumsum(x)))
 
-    def ours(x):
-        return region(lambda: while_loop(lambda state: state[0] < 2, body, (jnp.asarray(0), x))[1].sum())
-
+    ours = wrap(lambda x: while_loop(lambda state: state[0] < 2, body, (jnp.asarray(0), x))[1].sum())
     x, plain = jnp.array([0.7, 1.1]), derivative(lambda x: body(body((0, x)))[1].sum())
     np.testing.assert_allclose(jax.jit(derivative(ours))(x), jax.jit(plain)(x))
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from memjax._linalg import principal, semidefinite
+from memjax._trees import take
 from memjax.filtering._dynamics import HalfSpace
 from memjax.filtering._mass import Mass
 from memjax.filtering._normal import cut, uncut
@@ -19,7 +20,7 @@ from memjax.filtering.closed_form._level import Level
 def test_cut_normal_matches_scipy():
     alpha = np.linspace(-8, 8, 41)
     part, exact = jax.jit(cut)(alpha), stats.truncnorm(-alpha, np.inf)
-    np.testing.assert_allclose(part.log_mass, special.log_ndtr(alpha), atol=1e-9)
+    np.testing.assert_allclose([part.log_mass, np.log(part.mass)], [special.log_ndtr(alpha)] * 2, atol=1e-9)
     np.testing.assert_allclose([part.mean, part.variance], [exact.mean(), exact.var()], atol=1e-8)
 
 
@@ -50,6 +51,12 @@ def test_rules_on_a_cut_square_integrate_a_gaussian(normal):
     assert np.exp(logs) @ law.pdf(nodes) == pytest.approx(exact, rel=1e-3)
     nodes, logs = jax.jit(plane_rule, static_argnums=(2, 3))(walls, cutting, 6.0, 24)
     assert np.exp(logs) @ law.pdf(nodes) == pytest.approx(stats.norm.pdf(0.4, scale=length), rel=2e-3)
+
+
+@pytest.mark.parametrize("index", [[2], [3, 4, 0, 1, 1], [[0, 1], [2, 9]], [-1, 0], list(range(9, -1, -1))])
+def test_take_indexes_as_numpy_does(index):
+    leaf = np.arange(20.0).reshape(10, 2)
+    np.testing.assert_array_equal(take([jnp.asarray(leaf)], np.array(index))[0], leaf[np.array(index)], strict=True)
 
 
 def test_semidefinite_keeps_a_covariance_and_mends_anything_else():

@@ -22,11 +22,16 @@ class Decay(mj.AbstractSystem):
     rate: jax.Array = mj.parameter(1.0)
 
     def modes(self):
-        return [mj.Mode(lambda t, x, u: -self.rate * x, lambda t, x, u: 0.3 * jnp.ones(1))]
+        return [mj.Mode(lambda t, x, u: -self.rate.sum() * x, lambda t, x, u: 0.3 * jnp.ones(1))]
 
 
 def log_likelihood(rate, ys=YS):
     return mj.MomentFilter(Decay(rate), SENSOR).run(START, TS, ys, t0=0.0).log_likelihood
+
+
+def in_shares(rate, ys=YS):
+    """Give the same, from so many numbers that derivatives take a reverse pass."""
+    return log_likelihood(jnp.full(8, rate / 8), ys)
 
 
 def by_hand(rate, ys=YS):
@@ -41,15 +46,27 @@ def by_hand(rate, ys=YS):
     return total
 
 
-@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, jax.hessian, lambda f: jax.grad(jax.checkpoint(f))])
-def test_derivatives_are_those_of_kalmans_filter(transform):
-    np.testing.assert_allclose(jax.jit(transform(log_likelihood))(1.2), transform(by_hand)(1.2), rtol=1e-3)
+@pytest.mark.parametrize(
+    ("function", "transform"),
+    [
+        (log_likelihood, jax.grad),
+        (log_likelihood, jax.jacfwd),
+        (log_likelihood, lambda f: jax.grad(jax.grad(f))),
+        (log_likelihood, jax.hessian),
+        (log_likelihood, lambda f: jax.grad(jax.checkpoint(f))),
+        (in_shares, lambda f: jax.grad(jax.checkpoint(f))),
+        pytest.param(in_shares, jax.jacfwd, marks=pytest.mark.slow),
+        pytest.param(in_shares, jax.hessian, marks=pytest.mark.slow),
+    ],
+)
+def test_derivatives_are_those_of_kalmans_filter(function, transform):
+    np.testing.assert_allclose(jax.jit(transform(function))(1.2), transform(by_hand)(1.2), rtol=1e-3)
 
 
 @pytest.mark.slow
-def test_reverse_mode_twice_points_to_the_hessian():
+def test_reverse_mode_twice_in_many_numbers_points_to_the_hessian():
     with pytest.raises(NotImplementedError, match=r"jax\.hessian"):
-        jax.grad(jax.grad(log_likelihood))(1.2)
+        jax.grad(jax.grad(in_shares))(1.2)
 
 
 def test_debug_nans_does_not_trip_on_a_missing_sample():
@@ -74,12 +91,12 @@ def test_a_users_runtime_check_fires_only_where_the_belief_goes():
         jax.block_until_ready(run(1.5))
 
 
-def sharded():
+def sharded(name):
     """Filter and differentiate on two devices, with the defaults of `make_mesh` and `shard_map`."""
     mesh, runs, whole = jax.make_mesh((2,), ("runs",)), jax.P("runs"), jax.P()
     ys = YS[None] + np.linspace(0, 0.2, 4)[:, None]
     right = np.array([jax.value_and_grad(by_hand)(1.2, y) for y in ys])
-    batch = jax.vmap(log_likelihood, (None, 0))
+    batch = jax.vmap(globals()[name], (None, 0))
     with jax.set_mesh(mesh):
         ys = jax.device_put(ys, jax.NamedSharding(mesh, runs))
         for function in batch, jax.shard_map(batch, in_specs=(whole, runs), out_specs=runs):
@@ -96,10 +113,11 @@ def sharded():
         assert jax.eval_shape(jax.shard_map(jax.vmap(built_inside), in_specs=runs, out_specs=runs), ys).shape == (4,)
 
 
-def test_explicit_meshes_and_shard_map_work_with_their_defaults():
+@pytest.mark.parametrize("name", ["log_likelihood", pytest.param("in_shares", marks=pytest.mark.slow)])
+def test_explicit_meshes_and_shard_map_work_with_their_defaults(name):
     here = Path(__file__).parent
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1", "PYTHONPATH": str(here.parents[1])}
-    command = [sys.executable, "-c", "import test_transforms; test_transforms.sharded()"]
+    command = [sys.executable, "-c", f"import test_transforms; test_transforms.sharded({name!r})"]
     done = subprocess.run(command, cwd=here, env=os.environ | settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
 

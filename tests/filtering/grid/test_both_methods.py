@@ -103,7 +103,9 @@ class Sawtooth(mj.AbstractSystem):
     speed: jax.Array = mj.parameter()
 
     def modes(self):
-        return [mj.Mode(lambda t, x, u: -self.speed[None], None, [mj.Jump(mj.Plane([1.0]), lambda t, x, u: x + 0.5)])]
+        return [
+            mj.Mode(lambda t, x, u: -self.speed.sum()[None], None, [mj.Jump(mj.Plane([1.0]), lambda t, x, u: x + 0.5)])
+        ]
 
 
 def sawtooth_likelihood(method, speed):
@@ -112,7 +114,8 @@ def sawtooth_likelihood(method, speed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_gradient_through_a_jump_is_right_and_lowers_for_cuda(method):
+@pytest.mark.parametrize("shares", [pytest.param(1, id="columns"), pytest.param(8, id="reverse")])
+def test_the_gradient_through_a_jump_is_right_and_lowers_for_cuda(method, shares):
     def exact(speed):
         x = np.linspace(0, 0.8, 400_001)
         weights = stats.norm.pdf(x, 0.3, 0.08)
@@ -120,7 +123,8 @@ def test_the_gradient_through_a_jump_is_right_and_lowers_for_cuda(method):
         return np.log(weights @ stats.norm.pdf(0.3, np.where(x < 0, x + 0.5, x), 0.2) / weights.sum())
 
     speeds = np.array([0.5, 0.8])
-    traced = jax.jit(jax.vmap(jax.value_and_grad(lambda speed: sawtooth_likelihood(method, speed)))).trace(speeds)
+    gradient = jax.value_and_grad(lambda speed: sawtooth_likelihood(method, jnp.full(shares, speed / shares)))
+    traced = jax.jit(jax.vmap(gradient)).trace(speeds)
     values, slopes = traced.lower().compile()(speeds)
     # The tolerances are those of the closure, since the exact density has a gap.
     np.testing.assert_allclose(values, [exact(s) for s in speeds], atol=0.005)
