@@ -62,6 +62,11 @@ def as_float(value: Any) -> Float[Array, "..."]:
         return jnp.asarray(as_numpy(value, dtype))
 
 
+def as_argument(value: Any) -> Any:
+    """Convert as `as_float` does, for a compiled function. It takes known values sooner from NumPy than from JAX."""
+    return as_float(value) if is_traced(value) else as_numpy(value, jnp.result_type(float))
+
+
 def floats_to_arrays(tree: Tree) -> Tree:
     """Make every floating-point leaf an array of the default type, so that new values do not recompile."""
 

@@ -25,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A region leans on the internals of JAX and XLA. From this release of JAX on, it is a plain call.
 _UNTESTED = (0, 13)
-# Derivatives in up to this many numbers are taken forwards. Each costs one or two runs, and the reverse pass seven.
+# Derivatives in up to this many numbers are taken forwards. Each costs one to three runs, the reverse pass eight.
 _FEW = 4
 
 # `program` is for one member of a batch, and `axes` says which arguments have a leading axis of members.
@@ -62,12 +62,19 @@ def region(function: Callable[..., Any], *arguments: Any) -> Any:
 def compiled(function: Function) -> Function:
     """Compile a function of pytrees, as one region."""
 
+    @eqx.filter_jit
+    @functools.wraps(function)
+    def flat(*arguments: Any) -> Any:
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        # Equinox walks the results three times at every call, and a list much sooner than nested modules.
+        return jax.tree.flatten(region(lambda arrays: function(*eqx.combine(arrays, rest)), arrays))
+
     @functools.wraps(function)
     def whole(*arguments: Any) -> Any:
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
-        return region(lambda arrays: function(*eqx.combine(arrays, rest)), arrays)
+        leaves, structure = flat(*arguments)
+        return structure.unflatten(leaves)
 
-    return eqx.filter_jit(whole)  # pyright: ignore[reportReturnType]
+    return cast(Function, whole)
 
 
 def _run(program: ClosedJaxpr, *arguments: Any) -> list[Any]:

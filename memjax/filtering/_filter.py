@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_float, eagerly, floats_to_arrays, is_traced
+from memjax._arrays import as_argument, as_float, eagerly, floats_to_arrays, is_traced
 from memjax._status import Status, flag
 from memjax._trees import take
 from memjax.compiling._region import compiled
@@ -190,12 +190,12 @@ class MomentFilter(eqx.Module):
         _check_belief(belief)
         if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
             raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
-        return _advance(self, belief, as_float(dt), None, _arrays(u), None)
+        return _advance(self, belief, as_argument(dt), None, _arrays(u), None)
 
     def update(self, belief: Belief, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
         """Condition a belief on the sample `y`. A guard that depends on the control input needs `u`."""
         _check_belief(belief)
-        return _advance(self, belief, as_float(0.0), as_float(y), _arrays(u), checked_noise(noise))
+        return _advance(self, belief, as_argument(0.0), as_argument(y), _arrays(u), checked_noise(noise))
 
     @property
     def _closed_form(self) -> bool:
