@@ -58,5 +58,5 @@ def draw(problems: dict[str, Curves], path: Path) -> None:
                 scale.set_major_formatter("{x:g}")
                 scale.set_minor_formatter(NullFormatter())
             axis.grid(alpha=0.3)
-    figure.legend(legend.values(), legend.keys(), loc="outside upper center", ncols=max(3, 2 * columns), frameon=False)
+    figure.legend(legend.values(), legend.keys(), loc="outside upper center", ncols=max(3, columns + 1), frameon=False)
     figure.savefig(path, dpi=90)
