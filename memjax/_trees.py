@@ -21,12 +21,22 @@ def take(tree: Any, index: Any) -> Any:
 
     Known indices that make a few runs are taken as slices. The derivative of a gather is a scatter, which is slow.
     """
-    if isinstance(index, np.ndarray) and index.dtype.kind == "i" and index.size and index.min() >= 0:
-        runs = np.split(index.ravel(), 1 + np.flatnonzero(np.diff(index.ravel()) != 1))
-        if len(runs) <= _RUNS:
-            joined = concatenate([take(tree, slice(run[0], run[-1] + 1)) for run in runs])
-            return jax.tree.map(lambda leaf: leaf.reshape(*index.shape, *leaf.shape[1:]), joined)
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    runs = _runs(index)
+
+    def taken(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and 0 < len(runs) <= _RUNS):
+            return leaf[index]
+        return jnp.concatenate([leaf[run] for run in runs]).reshape(*index.shape, *leaf.shape[1:])
+
+    return jax.tree.map(taken, tree)
+
+
+def _runs(index: Any) -> list[slice]:
+    """Give the slices that a known array of indices is made of, and none for any other index."""
+    if not (isinstance(index, np.ndarray) and index.dtype.kind == "i" and index.size and index.min() >= 0):
+        return []
+    runs = np.split(index.ravel(), 1 + np.flatnonzero(np.diff(index.ravel()) != 1))
+    return [slice(run[0], run[-1] + 1) for run in runs]
 
 
 def select(condition: Array, chosen: Any, other: Any) -> Any:

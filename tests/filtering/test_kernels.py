@@ -54,9 +54,11 @@ def test_rules_on_a_cut_square_integrate_a_gaussian(normal):
 
 
 @pytest.mark.parametrize("index", [[2], [3, 4, 0, 1, 1], [[0, 1], [2, 9]], [-1, 0], list(range(9, -1, -1))])
-def test_take_indexes_as_numpy_does(index):
+def test_take_indexes_as_numpy_does_and_leaves_numpys_arrays_on_the_host(index):
     leaf = np.arange(20.0).reshape(10, 2)
-    np.testing.assert_array_equal(take([jnp.asarray(leaf)], np.array(index))[0], leaf[np.array(index)], strict=True)
+    on_device, on_host = take([jnp.asarray(leaf), leaf], np.array(index))
+    np.testing.assert_array_equal([on_device, on_host], [leaf[np.array(index)]] * 2, strict=True)
+    assert isinstance(on_host, np.ndarray)
 
 
 def test_semidefinite_keeps_a_covariance_and_mends_anything_else():
