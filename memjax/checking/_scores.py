@@ -13,9 +13,10 @@ from jaxtyping import Float, Int
 
 LEVEL = 0.9
 """The share of a Gaussian belief in the interval whose coverage is counted."""
-_REACH = NormalDist().inv_cdf((1 + LEVEL) / 2)
-# A state that is known exactly, such as one that a reset has just set, is still wrong by a few roundings.
-_ROUNDINGS = 16
+REACH = NormalDist().inv_cdf((1 + LEVEL) / 2)
+"""The half width of that interval, in deviations."""
+ROUNDINGS = 16
+"""A state that is known exactly, such as one that a reset has just set, is still wrong by a few roundings."""
 
 
 class Score(NamedTuple):
@@ -60,12 +61,12 @@ def score(
     """Compare beliefs with the true states and modes."""
     precision = np.finfo(mean.dtype)
     states, mean, std = (value.astype(np.float64) for value in (states, mean, std))
-    rounding = np.square(_ROUNDINGS * float(precision.eps) * states) + float(precision.tiny)
+    rounding = np.square(ROUNDINGS * float(precision.eps) * states) + float(precision.tiny)
     squares, variances = np.square(mean - states) + rounding, np.square(std) + rounding
     square, variance = squares.mean((0, 1)), variances.mean((0, 1))
     # To first order, the logarithm of the ratio varies as the difference of the two relative sums.
     stderr = Score.of(squares / square - variances / variance).stderr / 2
-    covered = (squares <= _REACH**2 * variances).astype(float)
+    covered = (squares <= REACH**2 * variances).astype(float)
     stated = mode_probabilities.max(-1).astype(np.float64)
     return Scores(
         np.sqrt(squares.mean(0)),

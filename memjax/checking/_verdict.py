@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from memjax._status import Status
+from memjax.checking._distance import MOST_DISTANCE, MOST_LOST, SMALL_NOISE, Gap, rms
 from memjax.checking._scores import LEVEL, Score, Scores
 
 # The limits are 3.5 standard errors or more for 200 runs of a Gaussian belief, even if each run has only one
@@ -20,6 +21,11 @@ _SIGNIFICANT = 3
 _SIMULATION_REMEDY = (
     "Look at `simulate(...)` where `ok` is false: such a path blows up, jumps without end, meets a negative rate or "
     "lands behind a guard, or the sensor's residual has no root."
+)
+_BRIEF_REMEDY = "If anything in the model lasts under a twentieth of an interval, set `max_step`."
+_NOISY_REMEDY = (
+    "Check a shorter stretch, which gets more particles. A sharp sensor or a state with no noise can defeat any number "
+    "of them; then check without `ys`."
 )
 _FLAG_REMEDIES = {
     Status.NOT_FINITE: "Look for a root, a logarithm or a division that the model's functions take out of its domain.",
@@ -77,15 +83,16 @@ def failures(status: Int[np.ndarray, "run time"], lost: int) -> tuple[list[str],
     return findings, remedies
 
 
-def _finer(status: np.ndarray, parts: int | None) -> str:
+def _finer(status: np.ndarray, parts: int | None, *, several: bool = True) -> str:
     """Say how to make the belief more accurate, given the closed form's `parts` or `None` for a grid."""
     if parts is None:
         remedy = "Raise `nodes`, `sheets` or `order`."
     else:
-        remedy = f"Raise `parts` from {parts} to {4 * parts}, and `sheets` if several jumps can pass between samples."
+        sheets = ", and `sheets` if several jumps can pass between samples" * several
+        remedy = f"Raise `parts` from {parts} to {4 * parts}{sheets}."
     if coarse := np.count_nonzero(status & Status.COARSE.value):
         remedy += f" The belief was `COARSE` in {coarse} of {status.size} steps."
-    return remedy + " If anything in the model lasts under a twentieth of an interval, set `max_step`."
+    return remedy
 
 
 def judge(
@@ -96,7 +103,7 @@ def judge(
     faults = list(_faults(scores, names))
     if certain := [fault.text for fault in faults if fault.certain]:
         findings.append(f"The filter is {'; '.join(certain)}.")
-        remedies.append(_finer(status, parts))
+        remedies += [_finer(status, parts), _BRIEF_REMEDY]
     elif faults:
         doubts = "; ".join(fault.text for fault in faults)
         findings.append(f"The filter may be {doubts}. That rests on too few runs to rule out chance.")
@@ -104,3 +111,48 @@ def judge(
     if findings:
         return Verdict(False, " ".join(findings), " ".join(remedies))
     return Verdict(True, f"The filter is consistent: in {len(status)} runs its errors are as large as it states.", "")
+
+
+def judge_gap(
+    gap: Gap,
+    stated: Float[np.ndarray, "time state"],
+    names: Sequence[str],
+    ts: Float[np.ndarray, " time"],
+    status: Int[np.ndarray, " time"],
+    parts: int | None,
+) -> Verdict:
+    """Pass a filter that never failed and is near the particles, if those are good enough to tell."""
+    findings, remedies = failures(status[None], 0)
+    worst, noise, particles = int(gap.distances.argmax()), gap.noise.max(), gap.particles
+    distance, far = gap.distances[worst], gap.distances[worst] > MOST_DISTANCE
+    # Past twice the noise that was aimed at, the swarms' common bias may be as large as their scatter.
+    clear = noise <= SMALL_NOISE or (noise <= 2 * SMALL_NOISE and abs(distance - MOST_DISTANCE) > noise)
+    if particles.lost.max() > MOST_LOST:
+        findings.append(f"Some particles' paths could not be followed, first at t = {ts[particles.lost > 0][0]:g}.")
+        remedies.append(_SIMULATION_REMEDY)
+    elif gap.starved.any() and (far or not clear):
+        findings.append(
+            f"The check cannot tell: of {gap.size:,} particles, too few came near the sample at "
+            f"t = {ts[gap.starved][0]:g}."
+        )
+        remedies += ["See whether the model fits that sample; if not, raise `outlier_probability`.", _NOISY_REMEDY]
+    elif not clear:
+        findings.append(f"The check cannot tell: {gap.size:,} particles still have a noise of {noise:.2f} deviations.")
+        remedies.append(_NOISY_REMEDY)
+    elif far:
+        findings.append(
+            f"The filter is {distance:.2f} deviations from {gap.size:,} particles in {names[worst]}, and furthest at "
+            f"t = {ts[np.abs(gap.gaps[:, worst]).argmax()]:g}; the limit is {MOST_DISTANCE}."
+        )
+        if rejected := np.count_nonzero((status & Status.OUTLIER.value != 0) & (particles.outlier < 0.5)):
+            findings.append(f"It took {rejected} sample(s) for outliers that the particles explain.")
+        remedies.append(_finer(status, parts, several=bool(particles.jumps.max() > 1)))
+    ok = not findings
+    if ok:
+        findings.append(f"The filter agrees with {gap.size:,} particles: its distance is {distance:.2f}.")
+        for name, ratio in zip(names, rms(stated) / gap.scale, strict=True):
+            if not 1 / _MOST_RATIO <= ratio <= _MOST_RATIO:
+                findings.append(f"But its deviation of {name} is {ratio:.2f} times theirs.")
+    stderr = particles.log_likelihood_stderr
+    findings.append(f"Its log-likelihood is off by {gap.log_likelihood:+.2f}, with a standard error of {stderr:.2f}.")
+    return Verdict(ok, " ".join(findings), " ".join(remedies))

@@ -50,6 +50,20 @@ class PathCarry(NamedTuple):
     entry: Int[Array, ""]
     """The next entry of the timetable."""
     log: JumpLog | None
+    steps: Int[Array, ""]
+    """The steps that were tried in the last interval."""
+
+    @classmethod
+    def first(
+        cls,
+        path: PathState,
+        key: PRNGKeyArray,
+        table: Timetable | None,
+        t: Float[Array, ""],
+        log: JumpLog | None = None,
+    ) -> "PathCarry":
+        """Start at `t`, before any jump that is scheduled for then."""
+        return cls(path, key, jnp.int32(0) if table is None else table.before(t), log, jnp.int32(0))
 
 
 def advance(
@@ -71,7 +85,7 @@ def advance(
     """
     t, dt, table = jnp.asarray(t, x.dtype), jnp.asarray(dt, x.dtype), Timetable.of(system.modes())
     entry = jnp.int32(0) if table is None else table.through(t - dt, dt)
-    carry = PathCarry(PathState.at(x, mode, jnp.asarray(True)), typed_key(key), entry, None)
+    carry = PathCarry(PathState.at(x, mode, jnp.asarray(True)), typed_key(key), entry, None, jnp.int32(0))
     path = follow(system, table, carry, t, u, PathStepControl(dt, refine, None)).path
     return path.x, path.mode, path.jumps, path.ok
 
@@ -111,20 +125,19 @@ def follow(
         following = jnp.where(due, jnp.where(own, table.next_turn(entry), entry + 1), entry)
         return select(due, (*jumped, coming.times), step(path, words, jnp.where(due, 0, until))), following
 
-    def go_on(state: tuple[PathCarry, Array]) -> tuple[PathCarry, Array]:
-        (before, key, entry, log), count = state
+    def go_on(carry: PathCarry) -> PathCarry:
+        before, key, entry, log, count = carry
         keys, words = split_words(key, 1, draws)
         if table is None:
             path, fired, time = step(before, words, jnp.zeros_like(dt))
         else:
             (path, fired, time), entry = step_or_jump(table, before, words, entry)
-        return PathCarry(path, keys[0], entry, None if log is None else log.add(time, before.mode, fired)), count + 1
+        return PathCarry(path, keys[0], entry, None if log is None else log.add(time, before.mode, fired), count + 1)
 
-    def hopeful(state: tuple[PathCarry, Array]) -> Array:
-        carry, count = state
-        return carry.path.ok & unfinished(carry) & (count.astype(dt.dtype) < budget)
+    def hopeful(carry: PathCarry) -> Array:
+        return carry.path.ok & unfinished(carry) & (carry.steps.astype(dt.dtype) < budget)
 
     ok = start.ok & jnp.all(jnp.isfinite(start.x)) & (dt >= 0)
     carry = carry._replace(path=PathState.at(start.x, start.mode, ok)._replace(step=start.step, left=dt))
-    carry, _ = jax.lax.while_loop(hopeful, go_on, (carry, jnp.int32(0)))
+    carry = jax.lax.while_loop(hopeful, go_on, carry._replace(steps=jnp.int32(0)))
     return carry._replace(path=carry.path._replace(ok=carry.path.ok & ~unfinished(carry)))

@@ -195,9 +195,8 @@ def _simulate(
 
     def run(keys: Key[Array, "3"]) -> tuple[Any, ...]:
         x, mode, inside = draw_initial(system, prior, keys[0], origin, u0)
-        entry = jnp.int32(0) if table is None else table.before(origin)
         log = None if max_jumps is None else JumpLog.empty(max_jumps, x.dtype)
-        start = PathCarry(PathState.at(x, mode, valid & inside), keys[1], entry, log)
+        start = PathCarry.first(PathState.at(x, mode, valid & inside), keys[1], table, origin, log)
         end, (states, numbers, jumps) = jax.lax.scan(cross, start, (starts, control.span, us))
         ys, ok = (None, True) if sensor is None else _measure(sensor, len(modes), (ts, states, us, numbers), keys[2])
         ok &= end.path.ok
@@ -210,7 +209,7 @@ def _simulate(
     return Simulation(ts, *(run(keys[0]) if runs is None else map_paths(run, keys)))
 
 
-def _in_context(sensor: Sensor, modes: int, t: Array, u: Any, mode: Int[Array, ""]) -> Sensor:
+def in_context(sensor: Sensor, modes: int, t: Array, u: Any, mode: Int[Array, ""]) -> Sensor:
     """Do what `Sensor.given` does, for a traced mode, so that one solver inverts the residuals of all modes."""
     if "mode" not in sensor.context:
         return sensor.given(t, u, 0)
@@ -227,7 +226,7 @@ def _measure(sensor: Sensor, modes: int, path: tuple[Any, ...], key: PRNGKeyArra
 
     def measure(row: tuple[Any, ...]) -> tuple[Array, Array]:
         k, (t, x, u, mode), key = row
-        now = _in_context(sensor_at(sensor, k), modes, t, u, mode)
+        now = in_context(sensor_at(sensor, k), modes, t, u, mode)
         y, solved = now.invert(now.noise.sample(key), x)
         return y, solved & now.noise.ok
 

@@ -1,5 +1,8 @@
 """The check passes exact filters and names the faults of wrong ones."""
 
+from types import SimpleNamespace
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +10,11 @@ import pytest
 from scipy import stats
 
 import memjax as mj
+from memjax.checking._distance import measure
+from memjax.checking._particles import Model, particle_filter
 from memjax.checking._scores import score
-from memjax.checking._verdict import judge
+from memjax.checking._verdict import judge, judge_gap
+from memjax.filtering._engine import Inputs
 
 KEY, TS = jax.random.key(0), np.arange(1.0, 6.0)
 PRIOR = mj.Gaussian([0.0], [[1.0]])
@@ -110,3 +116,85 @@ def test_bad_input_is_named():
         mj.check(Walk(), PRIOR, TS, key=KEY)
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda growth: check(growth=growth))(0.0)
+
+
+YS = np.array([0.7, np.nan, -1.5, 60.0, -1.1])
+
+
+def kalman(ys, noise=0.25):
+    """Filter the walk, and give the means, the variances and each sample's log density. NaN is skipped."""
+    mean, variance, rows = 0.0, 1.0, []
+    for y, u in zip(ys, np.cos(TS), strict=True):
+        mean, variance, log_density = mean + u, variance + 1, 0.0
+        if np.isfinite(y):
+            log_density, gain = stats.norm.logpdf(y, mean, (variance + noise) ** 0.5), variance / (variance + noise)
+            mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+        rows.append((mean, variance, log_density))
+    return np.transpose(rows)
+
+
+def test_the_particles_match_a_kalman_filter_through_a_gap_and_an_outlier():
+    found, (mean, variance, _) = check(ys=YS), kalman(np.where(YS > 50, np.nan, YS))
+    assert found.ok and found.remedy == "" and "agrees" in str(found) and "But" not in str(found)
+    # Three times the noise that the check aims at.
+    assert found.distance < 0.12 and abs(found.log_likelihood_gap) < 0.2
+    np.testing.assert_allclose(found.error, np.sqrt(variance.mean()), rtol=0.08)
+    np.testing.assert_allclose(found.coverage, 0.9, atol=0.03)
+    np.testing.assert_allclose(found.figure().axes[0].lines[1].get_ydata(), mean, atol=0.15)
+
+
+def test_padding_at_the_end_of_a_recording_does_not_count():
+    flt, ts = mj.MomentFilter(Walk(), SENSOR), np.array([1.0, 2, 2, 2, 2])
+    found = mj.check(flt, PRIOR, ts, key=KEY, t0=0.0, us=np.cos(TS), ys=np.where(TS > 1, np.nan, YS))
+    np.testing.assert_allclose(found.deviation, np.sqrt(kalman(YS)[1, :2].mean()), rtol=1e-6)
+
+
+def against_particles(ys, std=0.5, shift=0.0):
+    """Judge the exact filter of the walk, with its mean shifted by so many deviations."""
+    sensor = eqx.tree_at(lambda sensor: sensor.noise.std, SENSOR, jnp.asarray(std, float))
+    flt, (mean, variance, log_densities) = mj.MomentFilter(Walk(), sensor), kalman(ys, std**2)
+    stated = np.sqrt(variance)[:, None]
+    result = SimpleNamespace(mean=mean[:, None] + shift * stated, std=stated, log_likelihoods=log_densities)
+    inputs = flt._series(PRIOR, TS, ys, 0.0, np.cos(TS), None).inputs
+    gap = measure(Model(flt.system, flt.sensor, PRIOR, None), inputs, result, KEY)
+    return gap, judge_gap(gap, stated, ["place"], TS, np.zeros(5, int), 4)
+
+
+def test_a_known_distance_is_found_with_more_particles_for_a_sharper_sensor():
+    (blunt, _), (sharp, found) = (against_particles(np.sin(TS), std, 0.5) for std in (1.0, 0.05))
+    np.testing.assert_allclose([blunt.distances, sharp.distances], 0.5, atol=0.06)
+    assert sharp.size > blunt.size and sharp.noise <= 0.04
+    assert abs(sharp.log_likelihood) < 0.2
+    assert not found.ok and "in place" in found.finding and found.remedy == "Raise `parts` from 4 to 16."
+
+
+@pytest.mark.parametrize("std", [1e-4, 1e-8])
+def test_particles_that_miss_the_samples_say_so_and_do_not_blame_the_filter(std, monkeypatch):
+    monkeypatch.setattr("memjax.checking._distance._MOST_PARTICLES", 4096)
+    found = against_particles(np.sin(TS), std)[1]
+    assert not found.ok and "cannot tell" in found.finding and "parts" not in found.remedy
+
+
+def test_particles_that_blow_up_are_reported():
+    found = check(growth=0.1, ys=np.sin(TS) + 2)
+    assert not found.ok and "could not be followed" in found.verdict
+
+
+def test_two_channels_that_see_the_mode_are_weighed_by_bayes_rule():
+    class Either(mj.AbstractSystem):
+        def modes(self):
+            return [mj.Mode(lambda t, x, u: 0 * x)] * 2
+
+    sensor = mj.Sensor(lambda y, x, *, mode: jnp.log(y) - x - mode, mj.Noise.gaussian([1.0, 1.0]))
+    prior = mj.Gaussian([0.0], [[1.0]], mode_probabilities=[0.5, 0.5])
+    # The second row has one wild channel, and the third one that is missing.
+    ys = np.exp([[0.3, 1.2], [0.9, 90.0], [np.nan, 0.4]])
+    inputs = Inputs(np.zeros(()), np.zeros(3), ys, None, None)
+    found = particle_filter(Model(Either(), sensor, prior, None), inputs, KEY, 8192)
+    x, width = np.linspace(-6, 6, 601, retstep=True)
+    logs = np.array([0.3, 1.2, 0.9, 0.4])[:, None, None]
+    mass = np.cumprod(stats.norm.pdf(logs, x + np.arange(2)[:, None]) / np.exp(logs), 0).mean(1) * stats.norm.pdf(x)
+    np.testing.assert_allclose(found.mean[:, 0], (mass @ x / mass.sum(1))[1:], atol=0.04)
+    totals = np.log(mass.sum(1) * width)
+    np.testing.assert_allclose(found.log_densities[::2], [totals[1], totals[3] - totals[2]], atol=0.05)
+    np.testing.assert_allclose(found.outlier, [0, 1, 0], atol=1e-9)
