@@ -162,7 +162,9 @@ def _check_runs(flt: MomentFilter, prior: Prior, ts: Any, runs: int, key: PRNGKe
     kept, lost = drawn[finite[drawn]], runs - len(drawn)
     if len(kept) < _FEWEST_RUNS / 2:
         findings, remedies = failures(status, lost)
-        raise RuntimeError(" ".join(["Too few runs are left to check.", *findings, *remedies]))
+        raise RuntimeError(
+            " ".join(["Too few runs are left to check.", *findings, *([paths.explain()] if lost else remedies)])
+        )
     scores = score(*(np.asarray(value)[kept] for value in (paths.states, paths.modes, *beliefs)))
     names, error, deviation = _names(flt, prior), rms(scores.errors), rms(scores.deviations)
     ratios = zip(error / deviation, scores.log_ratio.stderr, strict=True)

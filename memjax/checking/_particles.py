@@ -24,6 +24,7 @@ from memjax.model._prior import Prior
 from memjax.model._sensor import Sensor
 from memjax.model._timetable import Timetable
 from memjax.simulation._draws import typed_key
+from memjax.simulation._faults import Fault, cause
 from memjax.simulation._initial import draw_initial
 from memjax.simulation._paths import PathCarry, follow
 from memjax.simulation._simulate import in_context, map_paths
@@ -61,6 +62,8 @@ class Posterior(NamedTuple):
     """The probability of the band that was asked about."""
     lost: Float[np.ndarray, " time"]
     """The share of the particles whose path could not be followed."""
+    fault: Int[np.ndarray, " time"]
+    """The code of the `Fault` of one of them."""
     steps: Int[np.ndarray, " time"]
     """The work: steps of one particle, with those spent waiting for the slowest of a block."""
 
@@ -124,8 +127,8 @@ def particle_filter(
         logs = logs.reshape(_SWARMS, -1)
         total = np.logaddexp.reduce(logs, 1)
         if not np.isfinite(total).all():
-            cause = "none can have caused the sample" if cloud.path.ok.any() else "no path could be followed"
-            raise RuntimeError(f"The particle filter stops at `ts[{k}]`: {cause}. Try the model in `simulate`.")
+            reason = "no particle can have caused the sample" if cloud.path.ok.any() else cause(cloud.path.fault[0])
+            raise RuntimeError(f"The particle filter stops at `ts[{k}]`: {reason}.")
         weights = np.exp(logs - total[:, None])
         rows.append(_summary(cloud, weights, total - math.log(weights.shape[1]), wild, bands[k]))
         cloud = take(cloud, _systematic(weights, rng))
@@ -146,7 +149,8 @@ def _draw(model: Model, row: Inputs, seed: UInt32[ArrayLike, "2"]) -> PathCarry:
     table = Timetable.of(model.system.modes())
 
     def draw(key: PRNGKeyArray) -> PathCarry:
-        path = PathState.at(*draw_initial(model.system, model.prior, key, row.start, row.control))
+        x, mode, inside = draw_initial(model.system, model.prior, key, row.start, row.control)
+        path = PathState.at(x, mode, Fault.PRIOR.unless(inside))
         return PathCarry.first(path, key, table, row.start)._replace(key=None)
 
     return jax.vmap(draw)(_keys(seed))
@@ -225,6 +229,7 @@ def _summary(cloud: PathCarry, weights: np.ndarray, log_likelihoods: Any, wild: 
         shares @ np.asarray(cloud.path.jumps),
         shares @ ((x >= band[0]) & (x <= band[1])),
         np.asarray(1 - np.mean(cloud.path.ok)),
+        np.asarray(np.max(cloud.path.fault)),
         BLOCK * np.reshape(cloud.steps, (-1, BLOCK)).max(1).sum(dtype=np.int64),
     )
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from memjax._status import Status
 from memjax.checking._distance import MOST_DISTANCE, MOST_LOST, SMALL_NOISE, Gap, rms
 from memjax.checking._scores import LEVEL, Score, Scores
+from memjax.simulation._faults import cause
 
 # The limits are 3.5 standard errors or more for 200 runs of a Gaussian belief, even if each run has only one
 # independent error, so an exact filter passes.
@@ -18,10 +19,7 @@ _LEAST_COVERAGE = 0.7
 # A score past its limit, but within this many standard errors of the ideal, may be chance.
 _SIGNIFICANT = 3
 
-_SIMULATION_REMEDY = (
-    "Look at `simulate(...)` where `ok` is false: such a path blows up, jumps without end, meets a negative rate or "
-    "lands behind a guard, or the sensor's residual has no root."
-)
+_SIMULATION_REMEDY = "For the cause, call `simulate(...).explain()` with the same arguments."
 _BRIEF_REMEDY = "If anything in the model lasts under a twentieth of an interval, set `max_step`."
 _NOISY_REMEDY = (
     "Check a shorter stretch, which gets more particles. A sharp sensor or a state with no noise can defeat any number "
@@ -128,8 +126,9 @@ def judge_gap(
     # Past twice the noise that was aimed at, the swarms' common bias may be as large as their scatter.
     clear = noise <= SMALL_NOISE or (noise <= 2 * SMALL_NOISE and abs(distance - MOST_DISTANCE) > noise)
     if particles.lost.max() > MOST_LOST:
-        findings.append(f"Some particles' paths could not be followed, first at t = {ts[particles.lost > 0][0]:g}.")
-        remedies.append(_SIMULATION_REMEDY)
+        k = particles.lost.argmax()
+        findings.append(f"{particles.lost[k]:.0%} of the particles could not be followed to t = {ts[k]:g}.")
+        remedies.append(f"On such a path, {cause(particles.fault[k])}.")
     elif gap.starved.any() and (far or not clear):
         findings.append(
             f"The check cannot tell: of {gap.size:,} particles, too few came near the sample at "

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from memjax._trees import stack
 from memjax.compiling._loop import while_loop
@@ -19,9 +19,7 @@ from memjax.filtering._method import Mixture, Prediction, summed
 from memjax.filtering._reset import reset
 from memjax.model._guards import At
 from memjax.model._hybrid import Jump, Mode
-
-# A jump counts as at a sample's time within this share of the interval, or this many roundings of the time itself.
-_SHARE, _ROUNDINGS = 1e-6, 16
+from memjax.model._timetable import Timetable
 
 
 def unscheduled(modes: Sequence[Mode]) -> tuple[Mode, ...]:
@@ -45,40 +43,19 @@ class _Stretch(NamedTuple):
 class Schedule:
     """A system's jumps at known times."""
 
-    jumps: tuple[tuple[int, Jump, Float[Array, " time"]], ...]
-    """Each with its mode and its times."""
+    jumps: tuple[tuple[int, Jump, int], ...]
+    """Each with its mode and its place there."""
+    table: Timetable | None
 
     @classmethod
     def of(cls, modes: Sequence[Mode]) -> "Schedule":
         """Collect the jumps of all modes."""
-        pairs = [(index, jump) for index, mode in enumerate(modes) for jump in mode.jumps]
-        return cls(
-            tuple((i, j, j.trigger.times) for i, j in pairs if isinstance(j.trigger, At) and j.trigger.times.size)
-        )
-
-    def _sorted(self) -> tuple[Array, Array, Array]:
-        """Give all times in order, closed by one that never comes, with the jump of each and its turn in its mode.
-
-        A mode's jumps at one time take turns. Those of different modes with one turn happen together, so that mass
-        does not take the jump of the mode that it has only just entered.
-        """
-        times = jnp.concatenate([times for _, _, times in self.jumps])
-        sizes = [len(times) for _, _, times in self.jumps]
-        which, modes = np.repeat(np.arange(len(sizes)), sizes), np.repeat([mode for mode, _, _ in self.jumps], sizes)
-        order = jnp.argsort(times, stable=True)
-        times, which, modes = times[order], jnp.asarray(which, jnp.int32)[order], jnp.asarray(modes, jnp.int32)[order]
-        first = jnp.searchsorted(times, times)
-        counts = jnp.cumsum(modes[:, None] == np.arange(self.jumps[-1][0] + 1, dtype=np.int32)[None], 0, jnp.int32)
-        before = jnp.concatenate([jnp.zeros_like(counts[:1]), counts])
-        turns = before[jnp.arange(len(times)), modes] - before[first, modes]
-        order = jnp.lexsort((turns, first))
-        return jnp.append(times[order], jnp.finfo(times.dtype).max), which[order], turns[order]
+        jumps = [(index, jump, place) for index, mode in enumerate(modes) for place, jump in enumerate(mode.jumps)]
+        return cls(tuple(each for each in jumps if isinstance(each[1].trigger, At)), Timetable.of(modes))
 
     def past(self, time: Scalar) -> Int[Array, ""]:
         """Count the jumps before a time. They are no part of a run that starts then."""
-        if not self.jumps:
-            return jnp.int32(0)
-        return jnp.sum(self._sorted()[0] < time - _tolerance(time, 0 * time), dtype=jnp.int32)
+        return jnp.int32(0) if self.table is None else self.table.before(time)
 
     def predict(
         self,
@@ -89,21 +66,21 @@ class Schedule:
         labels: Labels,
     ) -> tuple[Prediction, Int[Array, ""]]:
         """Predict over an interval by `flow`, and take the jumps in it. `taken` counts those that came before."""
-        if not self.jumps:
+        if (table := self.table) is None:
             return flow(dynamics, start.sheets), taken
-        times, which, turns = self._sorted()
-        offsets = times - dynamics.start
-        last = jnp.sum(
-            offsets <= dynamics.span + _tolerance(dynamics.start + dynamics.span, dynamics.span), dtype=jnp.int32
-        )
+        last, entries = table.through(dynamics.start, dynamics.span), jnp.arange(len(table.times), dtype=jnp.int32)
 
         def stretch(before: _Stretch) -> _Stretch:
-            due, place = before.taken < last, jnp.minimum(before.taken, len(which) - 1)
-            until = jnp.where(due, jnp.clip(offsets[place], before.elapsed, dynamics.span), dynamics.span)
+            due, entry = before.taken < last, jnp.minimum(before.taken, len(entries) - 1)
+            offset, following = (
+                table.times[entry] - dynamics.start,
+                jnp.where(due, table.next_turn(entry), before.taken),
+            )
+            until = jnp.where(due, jnp.clip(offset, before.elapsed, dynamics.span), dynamics.span)
             local = dataclasses.replace(dynamics, start=dynamics.start + before.elapsed, span=until - before.elapsed)
             flown = flow(dataclasses.replace(local, tally=before.so_far.tally), before.so_far.sheets)
-            together = due & (times[:-1] == times[place]) & (turns == turns[place])
-            firing = [jnp.any(together & (which == k)) for k in range(len(self.jumps))]
+            together = (entries >= before.taken) & (entries < following)
+            firing = [jnp.any(together & (table.modes == i) & (table.jumps == place)) for i, _, place in self.jumps]
             mixtures, jumps = self._fire(local, flown.sheets, firing, labels)
             after = Prediction(
                 mixtures,
@@ -113,7 +90,7 @@ class Schedule:
                 flown.tally,
                 before.so_far.coarseness + flown.coarseness,
             )
-            return _Stretch(until, before.taken + jnp.sum(together, dtype=jnp.int32), ~due, after)
+            return _Stretch(until, following, ~due, after)
 
         end = while_loop(lambda s: ~s.done, stretch, _Stretch(0 * dynamics.span, taken, jnp.asarray(False), start))
         return end.so_far, end.taken
@@ -142,7 +119,3 @@ class Schedule:
             for own, others in zip(staying, arriving, strict=True)
         ]
         return tuple(m._replace(mass=mass) for m, mass in zip(mixtures, merged, strict=True)), jumps
-
-
-def _tolerance(time: Scalar, span: Scalar) -> Scalar:
-    return _SHARE * span + _ROUNDINGS * jnp.finfo(time.dtype).eps * jnp.abs(time)

@@ -105,8 +105,8 @@ def _check_trigger(where: str, trigger: Any, point: dict[str, Any]) -> None:
 def _check_times(where: str, times: Any) -> None:
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"The times of {where} have shape {times.shape}; give `At` a vector of one or more times.")
-    if not is_traced(times) and not np.isfinite(np.asarray(times)).all():
-        raise ValueError(f"The times of {where} are {np.asarray(times)}; give `At` finite times.")
+    if not is_traced(times) and np.isinf(np.asarray(times)).any():
+        raise ValueError(f"The times of {where} are {np.asarray(times)}; give `At` finite times, or NaN for no jump.")
 
 
 def _is_clock(guard: AbstractGuard, point: dict[str, Any]) -> bool:

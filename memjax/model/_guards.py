@@ -82,7 +82,7 @@ class At(eqx.Module):
 
     Args:
         times: One time or a vector of them, in any order. They may be parameters, and results are differentiable
-            in them.
+            in them. NaN is no jump; it pads a schedule.
     """
 
     times: Float[Array, " jump"]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from memjax.compiling._dependence import depends
 from memjax.model._guards import AbstractGuard, At, Field, Rate
 from memjax.model._parameters import check_bounds
 
@@ -90,8 +91,22 @@ class AbstractSystem(eqx.Module):
     state_names: ClassVar[tuple[str, ...] | None] = None
 
     def __check_init__(self) -> None:
-        check_bounds(self)
+        check_bounds(self, is_schedule)
 
     @abc.abstractmethod
     def modes(self) -> Sequence[Mode]:
         """List the modes. Their number and structure must not depend on the parameters' values."""
+
+
+def is_schedule(system: AbstractSystem, name: str) -> bool:
+    """Tell whether a parameter gives an `At` its times, one for one, so that NaN may pad it."""
+    value = getattr(system, name)
+
+    def times(system: AbstractSystem) -> list[Array]:
+        triggers = (jump.trigger for mode in system.modes() for jump in mode.jumps)
+        return [each.times for each in triggers if isinstance(each, At) and each.times.size == jnp.size(value)]
+
+    def changed(value: Array) -> list[Array]:
+        return times(eqx.tree_at(lambda system: getattr(system, name), system, value))
+
+    return bool(times(system)) and depends(changed, value)

@@ -19,7 +19,8 @@ class Gaussian(eqx.Module):
 
     Args:
         mean: One number for each state.
-        cov: The covariance before the cut, symmetric and positive definite.
+        cov: The covariance before the cut, symmetric and positive definite. A state that is known has a variance
+            and covariances of zero.
         mode_probabilities: One for each mode; the cut leaves them as they are. By default the state starts
             in mode 0.
     """
@@ -68,7 +69,9 @@ class Gaussian(eqx.Module):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape state"]:
         """Draw states from the uncut normal law."""
         normal = jax.random.normal(key, (*shape, self.mean.size), self.mean.dtype)
-        return jnp.broadcast_to(self.mean, normal.shape) + normal @ jnp.linalg.cholesky(self.cov).T
+        known = jnp.diag(jnp.diagonal(self.cov) == 0)
+        factor = jnp.where(known, 0, jnp.linalg.cholesky(jnp.where(known, 1, self.cov)))
+        return jnp.broadcast_to(self.mean, normal.shape) + normal @ factor.T
 
 
 Prior = Gaussian | MaxEntDensity
@@ -103,14 +106,18 @@ def _cov_demands(xp: Any, cov: Any) -> dict[str, Any]:
     std = xp.sqrt(xp.where(variance > 0, variance, 1))
     correlation = cov / std[:, None] / std[None, :]
     # The pivots of Gaussian elimination are the variances of each state given the earlier ones.
-    rest, definite = correlation, True
+    known = variance == 0
+    rest, definite = xp.where(xp.diag(known), 1, correlation), True
     for k in range(len(cov)):
         positive = rest[k, k] > 4 * len(cov) * eps
         rest = rest - rest[:, k, None] * rest[None, k] / xp.where(positive, rest[k, k], 1)
         definite = positive & definite
     return {
         "be finite": finite.all(),
-        "be positive definite, with every variance above zero": (variance > 0).all(),
+        "have no variance below zero": (variance >= 0).all(),
+        "have covariances of zero for a state whose variance is zero": (
+            (cov == 0) | ~(known[:, None] | known[None])
+        ).all(),
         "be symmetric": (xp.abs(correlation - correlation.T) <= _TYPED_ROUNDING).all(),
         "be positive definite, but it gives a combination of the states no positive variance": definite,
     }

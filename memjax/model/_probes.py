@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from memjax._arrays import is_traced
 from memjax.model._guards import AbstractGuard, At, Plane, Rate
-from memjax.model._hybrid import AbstractSystem, Jump, Mode
+from memjax.model._hybrid import AbstractSystem, Jump, Mode, is_schedule
 from memjax.model._parameters import check_bounds, within_bounds
 from memjax.model._runtime_checks import disarmed, staged
 
@@ -38,7 +38,7 @@ def check_values(
     system: AbstractSystem, t: Float[ArrayLike, ""], mean: Float[Array, " n"], cov: Float[Array, "n n"], u: Any
 ) -> None:
     """Raise a `ValueError` that names what `value_faults` finds. Under `jit`, only bounds are checked."""
-    check_bounds(system)
+    check_bounds(system, is_schedule)
     if not is_traced((system, t, mean, cov, u)):
         _raise_first(_system_verdicts(system, t, mean, cov, u))
 
@@ -98,7 +98,8 @@ def _prior_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, wei
         for j, jump in enumerate(disarmed(mode, t, mean, u).jumps):
             if isinstance(guard := jump.trigger, AbstractGuard) and jump.when is None:
                 level, normal = jax.value_and_grad(guard.level, 1)(t, mean, u)
-                behind = level < -_BEHIND_DEVIATIONS * jnp.sqrt(normal @ cov @ normal)
+                rounding = _ROUNDING * float(jnp.finfo(mean.dtype).eps) * jnp.sum(jnp.abs(normal * mean))
+                behind = level < -_BEHIND_DEVIATIONS * jnp.sqrt(normal @ cov @ normal) - rounding
                 if not isinstance(guard, Plane):  # A curved guard can be nearer than its tangent plane.
                     star = axis_points(mean, _BEHIND_DEVIATIONS * jnp.sqrt(jnp.diagonal(cov)))
                     behind &= jnp.all(jax.vmap(guard.level, (None, 0, None))(t, star, u) < 0)
@@ -119,12 +120,12 @@ def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u:
     modes = [disarmed(mode, t, mean, u) for mode in system.modes()]
     probe = _Probe(t, u, std)
     star = axis_points(mean, _PROBE_DEVIATIONS * std)
-    verdicts = {f"A parameter of {name} is not finite or is out of its bounds.": ~within_bounds(system)}
+    verdicts = {f"A parameter of {name} is not finite or is out of its bounds.": ~within_bounds(system, is_schedule)}
     for i, mode in enumerate(modes):
         for j, jump in enumerate(mode.jumps):
             if isinstance(jump.trigger, At):
                 # The state will have moved on by those times, so the prior tells nothing of where it lands.
-                found = {_ENDLESS: ~jnp.all(jnp.isfinite(jump.trigger.times))}
+                found = {_ENDLESS: jnp.any(jnp.isinf(jump.trigger.times))}
             else:
                 found = probe.jump_verdicts(mode, jump, modes[jump.target(i)], jump.target(i) == i, star)
             where = f"jump {j} in mode {i} of {name}"
@@ -132,7 +133,7 @@ def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u:
     return verdicts
 
 
-_ENDLESS = "The times of {where} are not finite; give `At` finite times."
+_ENDLESS = "The times of {where} are infinite; give `At` finite times, or NaN for no jump."
 _NEGATIVE = "The rate of {where} is negative near the prior; a rate must be zero or more."
 _CROSSED = "Noise crosses the guard of {where}; declare that guard with `diffusive=True`."
 _BEHIND = (
@@ -198,7 +199,7 @@ class _Probe(eqx.Module):
         """Give the level at `x` in units of its rounding error, for a point computed from `start`."""
         level, normal = jax.value_and_grad(guard.level, 1)(self.t, x, self.u)
         scale = jnp.sum(jnp.abs(normal) * (jnp.abs(x) + jnp.abs(start) + self.std))
-        return level / (_ROUNDING * self.eps * scale)
+        return jnp.where(level == 0, 0, level / (_ROUNDING * self.eps * scale))
 
     def behind(self, mode: Mode, x: Array, start: Array) -> Array:
         """Tell whether `x` is behind any guard of `mode`, beyond rounding."""
@@ -209,8 +210,9 @@ class _Probe(eqx.Module):
 
         def newton(_: Any, x: Array) -> Array:
             level, normal = jax.value_and_grad(guard.level, 1)(self.t, x, self.u)
-            whitened = normal * self.std
-            return x - level / jnp.sum(whitened**2) * whitened * self.std
+            # Known states move only if the guard reads no others.
+            std = jnp.where(jnp.any(normal * self.std != 0), self.std, 1)
+            return x - level / jnp.sum((normal * std) ** 2) * (normal * std) * std
 
         x = newton(0, start) if isinstance(guard, Plane) else jax.lax.fori_loop(0, _NEWTON_STEPS, newton, start)
         return x, (jnp.abs(self.clearance(guard, x, start)) <= 1) & ~self.behind(mode, x, start)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from memjax.model._guards import Plane
 from memjax.model._hybrid import AbstractSystem, Mode
 from memjax.model._prior import Gaussian, Prior, mode_weights
+from memjax.simulation._crossings import guard_derivatives
 from memjax.simulation._draws import Draws, split_words, typed_key
 
 _MAX_TRIES = 10_000
@@ -57,8 +58,11 @@ def _propose(mode: Mode, prior: Prior, x: Array, uniform: Array, t: Array, u: An
         pulls = normals @ prior.cov
         stds = jnp.sqrt(jnp.sum(pulls * normals, 1))
         depths = jnp.stack([plane.level(t, prior.mean, u) for plane in planes]) / stds
-        k = jnp.argmin(depths)
+        k = jnp.argmin(jnp.where(stds > 0, depths, jnp.inf))
         score = -ndtri(uniform * ndtr(depths[k]))
-        x = x + pulls[k] / stds[k] * (score - normals[k] @ (x - prior.mean) / stds[k])
-    inside = [guard.level(t, x, u) >= 0 for guard in mode.guards]
-    return x, jnp.all(jnp.array([jnp.all(jnp.isfinite(x)), *inside]))
+        x = jnp.where(stds[k] > 0, x + pulls[k] / stds[k] * (score - normals[k] @ (x - prior.mean) / stds[k]), x)
+    # A known state may lie on a guard, and so behind it by a rounding.
+    nears = [guard_derivatives(mode, guard, t, x, u) for guard in mode.guards]
+    return x, jnp.all(
+        jnp.array([jnp.all(jnp.isfinite(x)), *(near.level >= jnp.fmin(-near.rounding, 0) for near in nears)])
+    )

@@ -10,6 +10,7 @@ from memjax._trees import select, take
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._timetable import Timetable
 from memjax.simulation._draws import split_words, typed_key
+from memjax.simulation._faults import Fault
 from memjax.simulation._step_size import PathStepControl
 from memjax.simulation._stepper import ModeStepper, PathState
 
@@ -85,7 +86,7 @@ def advance(
     """
     t, dt, table = jnp.asarray(t, x.dtype), jnp.asarray(dt, x.dtype), Timetable.of(system.modes())
     entry = jnp.int32(0) if table is None else table.through(t - dt, dt)
-    carry = PathCarry(PathState.at(x, mode, jnp.asarray(True)), typed_key(key), entry, None, jnp.int32(0))
+    carry = PathCarry(PathState.at(x, mode, 0), typed_key(key), entry, None, jnp.int32(0))
     path = follow(system, table, carry, t, u, PathStepControl(dt, refine, None)).path
     return path.x, path.mode, path.jumps, path.ok
 
@@ -137,7 +138,7 @@ def follow(
     def hopeful(carry: PathCarry) -> Array:
         return carry.path.ok & unfinished(carry) & (carry.steps.astype(dt.dtype) < budget)
 
-    ok = start.ok & jnp.all(jnp.isfinite(start.x)) & (dt >= 0)
-    carry = carry._replace(path=PathState.at(start.x, start.mode, ok)._replace(step=start.step, left=dt))
+    fault = start.requiring(jnp.all(jnp.isfinite(start.x)), Fault.NOT_FINITE).requiring(dt >= 0, Fault.TIMES).fault
+    carry = carry._replace(path=PathState.at(start.x, start.mode, fault)._replace(step=start.step, left=dt))
     carry = jax.lax.while_loop(hopeful, go_on, carry._replace(steps=jnp.int32(0)))
-    return carry._replace(path=carry.path._replace(ok=carry.path.ok & ~unfinished(carry)))
+    return carry._replace(path=carry.path.requiring(~unfinished(carry), Fault.WORK))

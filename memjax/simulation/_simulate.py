@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
+from jaxtyping import Array, Int, Key, PRNGKeyArray
 
 from memjax._arrays import as_float, floats_to_arrays, is_traced
 from memjax._trees import take, ungrouped
@@ -19,8 +19,10 @@ from memjax.model._sensor import Sensor
 from memjax.model._times import intervals
 from memjax.model._timetable import Timetable
 from memjax.simulation._draws import typed_key
+from memjax.simulation._faults import Fault, statuses
 from memjax.simulation._initial import draw_initial
 from memjax.simulation._paths import JumpLog, PathCarry, follow
+from memjax.simulation._result import Simulation
 from memjax.simulation._step_size import PathStepControl
 from memjax.simulation._stepper import PathState
 
@@ -28,35 +30,6 @@ from memjax.simulation._stepper import PathState
 _CPU_GROUP = 256
 # More would let a path take over 2^24 steps in an interval, which float32 cannot count.
 _MAX_REFINE = 1024
-
-
-class Simulation(eqx.Module):
-    """A sample path at the times `ts`. With `runs`, every field but `ts` has a leading axis of runs.
-
-    Attributes:
-        ts: The times, in JAX's floating-point type.
-        states: The state at each time.
-        modes: The mode at each time.
-        jumps: The number of jumps in the interval that ends at each time. The endless, ever smaller impacts
-            of a body at rest are left out.
-        ys: The measurements, or `None` without a sensor.
-        ok: False if traced input was invalid, the sensor could not be inverted, or the path could not be
-            followed: it blew up, jumped without end, met a negative rate or landed behind a guard. Such a
-            path stays where it had got to. Also false if the path has more jumps than `max_jumps`.
-        jump_times: With `max_jumps`, the time of each jump in order, and then NaN. Otherwise `None`.
-        jump_modes: The mode that each of those jumps left, and then -1.
-        jump_indices: The place of each in that mode's `jumps`, and then -1.
-    """
-
-    ts: Float[Array, " time"]
-    states: Float[Array, "*runs time state"]
-    modes: Int[Array, "*runs time"]
-    jumps: Int[Array, "*runs time"]
-    ys: Float[Array, "..."] | None
-    ok: Bool[Array, "*runs"]
-    jump_times: Float[Array, "*runs jump"] | None = None
-    jump_modes: Int[Array, "*runs jump"] | None = None
-    jump_indices: Int[Array, "*runs jump"] | None = None
 
 
 def simulate(
@@ -182,28 +155,27 @@ def _simulate(
 ) -> Simulation:
     """Draw the paths. The span of `control` holds the length of every interval."""
     u0, mean, cov, modes = take(us, 0), prior.mean, prior.cov, system.modes()
-    valid &= prior.ok & ~value_faults(system, origin, mean, cov, u0)
-    valid &= ~prior_behind(system, origin, mean, cov, mode_weights(prior, len(modes)), u0)
     if control.max_step is not None:
         valid &= control.max_step > 0
+    behind = prior_behind(system, origin, mean, cov, mode_weights(prior, len(modes)), u0)
+    fault = Fault.PRIOR.unless(prior.ok & ~behind, Fault.TIMES.unless(valid))
+    fault = Fault.SYSTEM.unless(~value_faults(system, origin, mean, cov, u0), fault)
     starts, table = jnp.concatenate([origin[None], ts[:-1]]), Timetable.of(modes)
 
     def cross(carry: PathCarry, interval: tuple[Any, ...]) -> tuple[PathCarry, Any]:
         t, dt, u = interval
         carry = follow(system, table, carry, t, u, control._replace(span=dt))
-        return carry, (carry.path.x, carry.path.mode, carry.path.jumps)
+        room = True if carry.log is None else carry.log.total <= len(carry.log.times)
+        return carry, carry.path._replace(fault=Fault.ROOM.unless(room, carry.path.fault))
 
     def run(keys: Key[Array, "3"]) -> tuple[Any, ...]:
         x, mode, inside = draw_initial(system, prior, keys[0], origin, u0)
         log = None if max_jumps is None else JumpLog.empty(max_jumps, x.dtype)
-        start = PathCarry.first(PathState.at(x, mode, valid & inside), keys[1], table, origin, log)
-        end, (states, numbers, jumps) = jax.lax.scan(cross, start, (starts, control.span, us))
-        ys, ok = (None, True) if sensor is None else _measure(sensor, len(modes), (ts, states, us, numbers), keys[2])
-        ok &= end.path.ok
-        if end.log is None:
-            return states, numbers, jumps, ys, ok
-        ok &= end.log.total <= len(end.log.times)
-        return states, numbers, jumps, ys, ok, end.log.times, end.log.modes, end.log.indices
+        start = PathCarry.first(PathState.at(x, mode, Fault.PRIOR.unless(inside, fault)), keys[1], table, origin, log)
+        end, rows = jax.lax.scan(cross, start, (starts, control.span, us))
+        ys, ok = (None, True) if sensor is None else _measure(sensor, len(modes), (ts, rows.x, us, rows.mode), keys[2])
+        faults, listed = Fault.SENSOR.unless(ok, rows.fault), (None,) * 3 if end.log is None else end.log[:3]
+        return rows.x, rows.mode, rows.jumps, ys, jnp.all(faults == 0), *listed, statuses(faults), faults
 
     keys = jax.random.split(typed_key(key), (runs or 1, 3))
     return Simulation(ts, *(run(keys[0]) if runs is None else map_paths(run, keys)))
@@ -231,5 +203,4 @@ def _measure(sensor: Sensor, modes: int, path: tuple[Any, ...], key: PRNGKeyArra
         return y, solved & now.noise.ok
 
     count = len(path[0])
-    ys, ok = jax.lax.map(measure, (jnp.arange(count), path, jax.random.split(key, count)))
-    return ys, jnp.all(ok)
+    return jax.lax.map(measure, (jnp.arange(count), path, jax.random.split(key, count)))

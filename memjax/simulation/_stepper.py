@@ -19,6 +19,7 @@ from memjax.model._guards import AbstractGuard, At, Rate
 from memjax.model._hybrid import Mode
 from memjax.simulation._crossings import NEVER, GuardDerivatives, bridge_root, first_root, guard_derivatives, project
 from memjax.simulation._draws import Draws
+from memjax.simulation._faults import Fault
 from memjax.simulation._parabola import Cubic, ParabolaStep, rates
 from memjax.simulation._step_size import TRIAL_DEVIATIONS, PathStepControl, growth
 
@@ -38,7 +39,8 @@ class PathState(NamedTuple):
     x: Float[Array, " n"]
     mode: Int[Array, ""]
     jumps: Int[Array, ""]
-    ok: Bool[Array, ""]
+    fault: Int[Array, ""]
+    """The code of the first `Fault`."""
     step: Float[Array, ""]
     """The length that the flow's error suggests for the next step."""
     left: Float[Array, ""]
@@ -47,10 +49,20 @@ class PathState(NamedTuple):
     """How far each coordinate has strayed in this interval: the scale for its errors."""
 
     @classmethod
-    def at(cls, x: Float[Array, " n"], mode: Int[ArrayLike, ""], ok: Bool[Array, ""]) -> "PathState":
+    def at(cls, x: Float[Array, " n"], mode: Int[ArrayLike, ""], fault: Int[ArrayLike, ""]) -> "PathState":
         """Start a path, with no time to go."""
         step, left = jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), x.dtype)
-        return cls(x, jnp.asarray(mode, jnp.int32), jnp.int32(0), ok, step, left, jnp.zeros_like(x))
+        return cls(
+            x, jnp.asarray(mode, jnp.int32), jnp.int32(0), jnp.asarray(fault, jnp.int32), step, left, jnp.zeros_like(x)
+        )
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.fault == 0
+
+    def requiring(self, sound: Bool[ArrayLike, ""], fault: Fault) -> "PathState":
+        """Note a fault, unless things are `sound`."""
+        return self._replace(fault=fault.unless(sound, self.fault))
 
 
 class _Standing(NamedTuple):
@@ -147,8 +159,9 @@ class ModeStepper(NamedTuple):
 
         factor = growth(jnp.where(finite, error, jnp.inf))
         step = jnp.where(factor >= 1, jnp.maximum(path.step, factor * h), factor * h)
-        sound = functools.reduce(jnp.logical_and, [rate >= 0 for rate in intensities], finite | ~forced)
-        return after._replace(step=step, ok=after.ok & sound), self.flags(fired) & accepted
+        for rate in intensities:
+            after = after.requiring(rate >= 0, Fault.RATE)
+        return after._replace(step=step).requiring(finite | ~forced, Fault.NOT_FINITE), self.flags(fired) & accepted
 
     def standing(self, j: int, t: Array, x: Array) -> _Standing:
         """Look at the guard of jump `j` from the start of a step."""
@@ -281,7 +294,7 @@ class ModeStepper(NamedTuple):
         share = jnp.where(rebound.speed > 0, fall / (fall + rebound.speed), 1)
         lost = strikes & stays & self.control.wrongly_stopped(near, rebound.speed / fall, h)
         x, counted = jnp.where(strikes, jnp.where(stays, x + share * (landed - x), landed), x), strikes & ~stays
-        return path._replace(x=x, jumps=path.jumps + counted.astype(jnp.int32), ok=path.ok & ~lost), counted
+        return path._replace(x=x, jumps=path.jumps + counted.astype(jnp.int32)).requiring(~lost, Fault.HOPS), counted
 
     def land(self, fires: dict[int, Array], path: PathState, t: Array, draws: Draws) -> PathState:
         """Apply the jump that `fires`, if one does, and check that it lands inside its target mode."""
@@ -293,10 +306,10 @@ class ModeStepper(NamedTuple):
             arrived[target] = fired | arrived.get(target, False)
         # One check for each target, not for each jump, keeps the program linear in the number of guards.
         for target, fired in arrived.items():
-            inside = jnp.all(jnp.isfinite(after.x))
+            after, inside = after.requiring(jnp.all(jnp.isfinite(after.x)), Fault.NOT_FINITE), True
             for guard in self.modes[target].guards:
                 near = guard_derivatives(self.modes[target], guard, t, after.x, self.u)
                 slack = _LANDING_SLACK * jnp.sum(jnp.abs(near.normal) * path.travel)
                 inside &= ~near._replace(level=near.level + slack).behind & ~jnp.isnan(near.level)
-            after = after._replace(ok=after.ok & (inside | ~fired))
+            after = after.requiring(inside | ~fired, Fault.BEHIND)
         return after

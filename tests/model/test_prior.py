@@ -15,7 +15,8 @@ traced_ok = jax.jit(lambda mean, cov, p: mj.Gaussian(mean, cov, mode_probabiliti
     [
         ([0, np.nan], EYE, [1, 0], "`mean`.*finite"),
         ([0, 0], [[1, 0], [0, np.inf]], [1, 0], "`cov`.*finite"),
-        ([0, 0], [[1, 0], [0, 0]], [1, 0], "variance above zero"),
+        ([0, 0], [[1, 0], [0, -1e-9]], [1, 0], "variance below zero"),
+        ([0, 0], [[1, 1e-9], [1e-9, 0]], [1, 0], "covariances of zero"),
         ([0, 0], [[1e-20, 5e-21], [0, 1e-20]], [1, 0], "symmetric"),
         ([0, 0], [[1e-12, 1.1], [1.1, 1e12]], [1, 0], "positive definite"),
         ([0, 0], [[1, 1], [1, 1]], [1, 0], "positive definite"),
@@ -50,6 +51,13 @@ def test_samples_have_the_mean_and_covariance():
     np.testing.assert_allclose(np.mean(np.asarray(xs), 0), prior.mean, atol=0.025)  # 4 standard errors
     np.testing.assert_allclose(np.cov(xs.T), prior.cov, rtol=0.02)
     assert jax.eval_shape(prior.sample, jax.random.key(0)).shape == (2,)
+
+
+def test_a_state_with_no_variance_is_known():
+    prior = mj.Gaussian([1, 3, -2], [[4, 0, 1], [0, 0, 0], [1, 0, 0.5]])
+    xs = np.asarray(jax.jit(lambda key: prior.sample(key, (100_000,)))(jax.random.key(0)))
+    assert traced_ok(np.zeros(2), np.zeros((2, 2)), np.array([0.3, 0.7])) and (xs[:, 1] == 3).all()
+    np.testing.assert_allclose(np.cov(xs.T), prior.cov, rtol=0.02)
 
 
 def test_mode_weights_default_to_mode_zero_and_must_match_the_system():

@@ -71,7 +71,7 @@ def falling(trigger=FLOOR, reset=bounce, diffusion=None, **options):
         (falling(mj.At(1), when=lambda t, x, u: x[0]), 2, ValueError, "the trigger is `At`"),
         (falling(mj.At([[1, 2]])), 2, ValueError, r"times of jump 0.*shape \(1, 2\)"),
         (falling(mj.At([])), 2, ValueError, "one or more times"),
-        (falling(mj.At([1, np.nan])), 2, ValueError, "finite times"),
+        (falling(mj.At([1, np.inf])), 2, ValueError, "finite times"),
         (falling(mj.Surface(lambda t, x, u: 2.5 - t)), 2, ValueError, r"use `At\(times\)`"),
         (falling(mj.Plane([0, 0], lambda t, u: t - 2.5)), 2, ValueError, r"use `At\(times\)`"),
         (falling(to=1), 2, ValueError, "is 1, a mode that does not exist"),
@@ -99,6 +99,7 @@ def test_a_mistake_in_the_values_is_named_when_known_and_flagged_when_traced(sys
     with pytest.raises(ValueError, match=cause):
         check_values(system, 0.0, MEAN, COV, None)
     assert value_faults(system, 0.0, MEAN, COV, None)
+    assert value_faults(system, 0.0, MEAN - np.array([0, 1.0]), 0 * COV, None)
 
 
 def test_a_condition_lets_the_prior_and_the_resets_lie_behind_a_guard():
@@ -108,9 +109,27 @@ def test_a_condition_lets_the_prior_and_the_resets_lie_behind_a_guard():
     assert not prior_behind(ledge, 0.0, -9 * MEAN, COV, np.ones(1), None)
 
 
-def test_traced_times_that_are_not_finite_are_flagged():
+def test_traced_times_that_are_infinite_are_flagged():
     faults = jax.vmap(lambda time: value_faults(falling(mj.At(time)), 0.0, MEAN, COV, None))
-    assert faults(jnp.array([1, np.inf])).tolist() == [False, True]
+    assert faults(jnp.array([1, np.inf, np.nan])).tolist() == [False, True, False]
+
+
+class Dosed(mj.AbstractSystem):
+    times: jax.Array = mj.parameter(np.array([0.5, 1.5]), lower=0)
+    amounts: jax.Array = mj.parameter([1.0, 2.0])
+    lag: jax.Array = mj.parameter(0.0)
+
+    def modes(self):
+        return [mj.Mode(fall, None, [mj.Jump(mj.At(self.times + self.lag), lambda t, x, u: x + self.amounts)])]
+
+
+def test_nan_pads_a_schedule_and_no_other_parameter():
+    faults = jax.jit(lambda system: value_faults(system, 0.0, MEAN, COV, None))
+    assert Dosed().times.tolist() == [0.5, 1.5] and not faults(Dosed(times=[1, np.nan]))
+    for name, value in ("amounts", [1, np.nan]), ("lag", np.nan), ("times", [-1, np.nan]):
+        with pytest.raises(ValueError, match=f"`{name}` of Dosed"):
+            Dosed(**{name: value})
+        assert faults(eqx.tree_at(lambda system, name=name: getattr(system, name), Dosed(), jnp.array(value, float)))
 
 
 def test_a_users_runtime_check_stays_quiet_at_the_probes_and_hides_no_mistake():
@@ -140,7 +159,7 @@ def test_traced_parameters_are_flagged():
 @pytest.mark.parametrize(("system", "mean"), BUILT_IN)
 def test_built_in_systems_raise_no_alarm_at_any_spread(system, mean):
     check_system(system, len(mean), None)
-    for std in (1e-6, 0.3, 1e3):
+    for std in (0, 1e-6, 0.3, 1e3):
         assert not value_faults(system, 0.0, np.array(mean, float), std**2 * np.eye(len(mean)), None)
 
 

@@ -86,17 +86,27 @@ def test_the_prior_is_cut_even_far_in_its_tail_and_the_sensor_is_inverted():
 
 
 @pytest.mark.parametrize(
-    "fault",
+    ("fault", "status", "cause"),
     [
-        dict(ts=TS[::-1]),
-        dict(restitution=1.5),
-        dict(std=(0, 1, 1, 1)),
-        dict(mean=(0, -1, 0, 0)),
-        dict(mean=(0, 1e-8, 0, 0), std=(1e-12,) * 4, ts=np.full(5, 1.0), restitution=1),
+        (dict(ts=TS[::-1]), "BAD_TIMES", "the times"),
+        (dict(restitution=1.5), "BAD_SYSTEM", "wrong value"),
+        (dict(std=(np.nan, 1, 1, 1)), "BAD_PRIOR", "the prior"),
+        (dict(mean=(0, -1, 0, 0)), "BAD_PRIOR", "the prior"),
+        (dict(mean=(0, 1e-8, 0, 0), std=(1e-12,) * 4, ts=np.full(5, 1.0), restitution=1), "UNRESOLVED", "hops"),
+        (dict(mean=(0, 1e3, 0, 0)), "BAD_NOISE", "the sensor"),
     ],
 )
-def test_bad_traced_input_and_lost_hops_are_not_ok(fault):
-    assert not throw(**fault).ok.any()
+def test_bad_traced_input_and_lost_hops_are_not_ok_and_say_why(fault, status, cause):
+    run = throw(**fault)
+    assert not run.ok.any() and (run.status[:, -1] == mj.Status[status]).all()
+    assert f"{RUNS} of {RUNS} paths failed" in run.explain() and cause in run.explain()
+
+
+def test_a_known_state_stays_known_even_on_a_guard():
+    run = throw((0, 0.3, 2, 3), (1, 0, 0, 0), ts=np.zeros(5), floor=0.1 + 0.2)
+    assert run.ok.all() and not run.status.any() and run.explain() == "No path failed."
+    assert (run.states[:, 0, 1:] == np.array([0.3, 2, 3])).all()
+    assert stats.kstest(run.states[:, 0, 0], stats.norm.cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -212,6 +222,35 @@ def test_moving_and_curved_guards_agree_with_scipys_event_solver():
     state, _, jumps, ok = swing(jnp.array([0.5, 4.0]), 1.0)
     assert ok and jumps == count > 4
     np.testing.assert_allclose(state, end, atol=2e-3)
+
+
+@jax.jit
+def faulty(speed, growth, rate, kick):
+    class Faulty(mj.AbstractSystem):
+        def modes(self):
+            jumps = [
+                mj.Jump(mj.Rate(lambda t, x, u: rate * t)),
+                mj.Jump(mj.Plane([1], -1.5), lambda t, x, u: x + 1 + kick * t),
+            ]
+            return [mj.Mode(lambda t, x, u: speed + growth * t * jnp.sqrt(1.5 - x), None, jumps)]
+
+    return mj.simulate(Faulty(), None, mj.Gaussian([0], [[0]]), [0.0, 1, 2], key=KEY)
+
+
+@pytest.mark.parametrize(
+    ("values", "status", "cause"),
+    [
+        ((1, 0.1, 0, 0), "NOT_FINITE", "not finite"),
+        ((0, 0, -1, 0), "BAD_SYSTEM", "rate was negative"),
+        ((-1, 0, 0, -1), "BAD_SYSTEM", "landed behind"),
+        ((0, 0, 1e6, 0), "UNRESOLVED", "steps ran out"),
+    ],
+)
+def test_a_path_that_fails_on_its_way_says_when_and_why(values, status, cause):
+    run = faulty(*map(float, values))
+    first = int(np.argmax(run.status != 0))
+    assert not run.ok and first > 0 and (run.status[first:] == mj.Status[status].value).all()
+    assert cause in run.explain() and f"`ts[{first}]`" in run.explain()
 
 
 def test_a_path_that_jumps_without_end_is_not_ok():

@@ -71,6 +71,7 @@ def test_a_dead_ball_rests_on_a_ledge_and_falls_off_its_end():
 def test_more_jumps_than_there_is_room_for_are_not_ok():
     run = two_balls(np.ones(2), 0.0, np.full(2, 9.0), 0.8)
     assert not run.ok and run.jumps.sum() == 6 and np.isfinite(run.jump_times).all()
+    assert "`max_jumps`" in run.explain()
 
 
 def test_noise_meets_a_guard_from_either_side_once_its_condition_holds():
@@ -118,8 +119,10 @@ def test_a_scheduled_switch_is_taken_once_and_the_sensor_sees_its_context():
     )
 
 
-def test_a_scheduled_time_that_is_not_finite_is_not_ok():
-    assert not dosed(np.array([0.1, np.nan, 1, 1, 1]), np.array([9.0, 10])).ok
+def test_nan_pads_a_schedule_and_infinity_is_refused():
+    run = dosed(np.array([np.nan, 0.25, np.nan, 0.05, np.nan]), np.full(2, np.nan))
+    assert run.ok and run.jumps.tolist() == [0, 1, 0, 1, 0]
+    assert (dosed(np.array([0.1, np.inf, 1, 1, 1]), np.array([9.0, 10])).status == mj.Status.BAD_SYSTEM).all()
 
 
 @jax.jit
