@@ -28,8 +28,8 @@ from memjax.simulation._faults import Fault, cause
 from memjax.simulation._initial import draw_initial
 from memjax.simulation._paths import PathCarry, follow
 from memjax.simulation._simulate import in_context, map_paths
+from memjax.simulation._state import PathState
 from memjax.simulation._step_size import PathStepControl
-from memjax.simulation._stepper import PathState
 
 # The fewest whose scatter, averaged over some tens of samples, gives the noise to about a tenth.
 _SWARMS = 4

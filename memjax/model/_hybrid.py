@@ -24,7 +24,8 @@ class Jump(eqx.Module):
             in a fourth argument: `reset(t, x, u, noise)`.
         when: A condition on a guard, as a level `when(t, x, u)`. The jump happens only if the level is positive
             where the state crosses the guard from its living side. Otherwise the state passes through, so it may
-            live behind such a guard, and the prior is not cut there.
+            live behind such a guard, and the prior is not cut there. Of several jumps on one guard, the first
+            whose condition holds is taken.
     """
 
     trigger: AbstractGuard | Rate | At
@@ -49,6 +50,11 @@ class Jump(eqx.Module):
     def target(self, source: int) -> int:
         """Give the mode that this jump leads to from mode `source`."""
         return source if self.to is None else self.to
+
+    def reflects(self, source: int) -> bool:
+        """Tell whether this is a reflecting wall of mode `source`: noise crosses it, and the jump changes nothing."""
+        diffusive = isinstance(self.trigger, AbstractGuard) and self.trigger.diffusive
+        return diffusive and self.reset is None and self.target(source) == source
 
 
 class Mode(eqx.Module):

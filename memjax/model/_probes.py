@@ -28,19 +28,34 @@ Verdicts = dict[str, Bool[Array, ""]]
 
 
 def value_faults(
-    system: AbstractSystem, t: Float[ArrayLike, ""], mean: Float[Array, " n"], cov: Float[Array, "n n"], u: Any
+    system: AbstractSystem,
+    t: Float[ArrayLike, ""],
+    mean: Float[Array, " n"],
+    cov: Float[Array, "n n"],
+    u: Any,
+    *,
+    reflecting: bool = False,
 ) -> Bool[Array, ""]:
-    """Tell whether a parameter is out of bounds, or a reset, a guard's noise, a rate or a time is wrong."""
-    return _any(_system_verdicts(system, t, mean, cov, u))
+    """Tell whether a parameter is out of bounds, or a reset, a guard's noise, a rate or a time is wrong.
+
+    Unless the caller supports `reflecting` walls, one that the drift runs into counts as a jump without end.
+    """
+    return _any(_system_verdicts(system, t, mean, cov, u, reflecting))
 
 
 def check_values(
-    system: AbstractSystem, t: Float[ArrayLike, ""], mean: Float[Array, " n"], cov: Float[Array, "n n"], u: Any
+    system: AbstractSystem,
+    t: Float[ArrayLike, ""],
+    mean: Float[Array, " n"],
+    cov: Float[Array, "n n"],
+    u: Any,
+    *,
+    reflecting: bool = False,
 ) -> None:
     """Raise a `ValueError` that names what `value_faults` finds. Under `jit`, only bounds are checked."""
     check_bounds(system, is_schedule)
     if not is_traced((system, t, mean, cov, u)):
-        _raise_first(_system_verdicts(system, t, mean, cov, u))
+        _raise_first(_system_verdicts(system, t, mean, cov, u, reflecting))
 
 
 def prior_behind(
@@ -114,7 +129,7 @@ def _prior_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, wei
 
 @eqx.filter_jit
 @staged()
-def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u: Any) -> Verdicts:
+def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u: Any, reflecting: bool) -> Verdicts:
     system, t, mean, cov, u = _constant((system, jnp.asarray(t, mean.dtype), mean, cov, u))
     name, std = type(system).__name__, jnp.sqrt(jnp.diagonal(cov))
     modes = [disarmed(mode, t, mean, u) for mode in system.modes()]
@@ -126,6 +141,8 @@ def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u:
             if isinstance(jump.trigger, At):
                 # The state will have moved on by those times, so the prior tells nothing of where it lands.
                 found = {_ENDLESS: jnp.any(jnp.isinf(jump.trigger.times))}
+            elif reflecting and jump.reflects(i):
+                found = {}
             else:
                 found = probe.jump_verdicts(mode, jump, modes[jump.target(i)], jump.target(i) == i, star)
             where = f"jump {j} in mode {i} of {name}"

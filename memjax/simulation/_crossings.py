@@ -13,12 +13,12 @@ from memjax.simulation._parabola import Cubic, apply, smooth_drift
 
 NEVER = 2.0
 """The fraction of a step that stands for no crossing."""
+ROUNDING = 8
+"""How many units in the last place a level may lose to rounding."""
 
 # Newton's method starts close, from a quadratic's root or beside the guard, and doubles its digits at each step.
 _ROOT_STEPS = 8
 _PROJECTION_STEPS = 3
-# How many units in the last place a level may lose to rounding.
-_ROUNDING = 8
 # A state counts as behind a guard from this many of the level's rounding errors on.
 _BEHIND_ROUNDINGS = 8
 
@@ -32,10 +32,15 @@ class GuardDerivatives(NamedTuple):
     """The error of `level`."""
     speed: Float[Array, ""]
     acceleration: Float[Array, ""]
-    level_noise: Float[Array, ""]
-    """The variance that `level` gains in a unit of time."""
+    loading: Float[Array, " wiener"]
+    """How each Wiener process moves `level`."""
     speed_noise: Float[Array, ""]
     """The variance that `speed` gains in a unit of time."""
+
+    @property
+    def level_noise(self) -> Float[Array, ""]:
+        """The variance that `level` gains in a unit of time."""
+        return jnp.sum(self.loading**2)
 
     @property
     def behind(self) -> Bool[Array, ""]:
@@ -44,7 +49,7 @@ class GuardDerivatives(NamedTuple):
 
     def mirrored(self, flip: Bool[Array, ""]) -> "GuardDerivatives":
         """Look at the guard from its other side, if `flip`."""
-        signed = ("level", "normal", "speed", "acceleration")
+        signed = ("level", "normal", "speed", "acceleration", "loading")
         return self._replace(**{name: jnp.where(flip, -getattr(self, name), getattr(self, name)) for name in signed})
 
 
@@ -61,16 +66,18 @@ def guard_derivatives(mode: Mode, guard: AbstractGuard, t: Array, x: Float[Array
     return GuardDerivatives(
         level,
         normal,
-        _ROUNDING * float(jnp.finfo(x.dtype).eps) * jnp.sum(jnp.abs(normal * x)),
+        ROUNDING * float(jnp.finfo(x.dtype).eps) * jnp.sum(jnp.abs(normal * x)),
         value,
         by_time + jnp.sum(by_state * smooth_drift(mode, t, x, u)),
-        jnp.sum(apply(loading.T, normal) ** 2),
+        apply(loading.T, normal),
         jnp.sum(apply(loading.T, by_state) ** 2),
     )
 
 
-def project(mode: Mode, guard: AbstractGuard, t: Array, x: Float[Array, " n"], u: Any) -> Float[Array, " n"]:
-    """Move a nearby state onto a guard: along the noise if that crosses it, and else along the normal."""
+def project(
+    mode: Mode, guard: AbstractGuard, t: Array, x: Float[Array, " n"], u: Any, goal: Array | float = 0
+) -> Float[Array, " n"]:
+    """Move a nearby state to where a guard's level is `goal`: along the noise if that crosses, or else the normal."""
     for _ in range(1 if isinstance(guard, Plane) else _PROJECTION_STEPS):
         level, normal = jax.value_and_grad(guard.level, 1)(t, x, u)
         direction = normal
@@ -78,7 +85,7 @@ def project(mode: Mode, guard: AbstractGuard, t: Array, x: Float[Array, " n"], u
             loading = mode.loading(t, x, u)
             noisy = apply(loading, apply(loading.T, normal))
             direction = jnp.where(jnp.sum(noisy * normal) > 0, noisy, normal)
-        x = x - level * (direction / jnp.sum(direction * normal))
+        x = x - (level - goal) * (direction / jnp.sum(direction * normal))
     return x
 
 

@@ -11,8 +11,9 @@ from memjax.model._hybrid import AbstractSystem
 from memjax.model._timetable import Timetable
 from memjax.simulation._draws import split_words, typed_key
 from memjax.simulation._faults import Fault
+from memjax.simulation._state import PathState
 from memjax.simulation._step_size import PathStepControl
-from memjax.simulation._stepper import ModeStepper, PathState
+from memjax.simulation._stepper import ModeStepper
 
 MAX_STEPS = 2**14
 """The work allowed in one interval, before refinement."""

@@ -15,7 +15,7 @@ class Simulation(eqx.Module):
         states: The state at each time.
         modes: The mode at each time.
         jumps: The number of jumps in the interval that ends at each time. The endless, ever smaller impacts
-            of a body at rest are left out.
+            of a body at rest are left out, and so are reflections at a wall.
         ys: The measurements, or `None` without a sensor.
         ok: False if traced input was invalid, the sensor could not be inverted, or the path could not be
             followed: it blew up, jumped without end, met a negative rate or landed behind a guard. Such a
@@ -23,7 +23,8 @@ class Simulation(eqx.Module):
         jump_times: With `max_jumps`, the time of each jump in order, and then NaN. Otherwise `None`.
         jump_modes: The mode that each of those jumps left, and then -1.
         jump_indices: The place of each in that mode's `jumps`, and then -1.
-        status: The flags of `Status` at each time. It is `None` for paths that a smoother drew.
+        status: The flags of `Status` at each time. `AT_REST` marks an interval whose impacts or switches came too
+            fast to follow one by one, and so to count. It is `None` for paths that a smoother drew.
     """
 
     ts: Float[Array, " time"]

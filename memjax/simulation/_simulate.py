@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, Key, PRNGKeyArray
 
 from memjax._arrays import as_float, floats_to_arrays, is_traced
+from memjax._status import Status
 from memjax._trees import take, ungrouped
 from memjax.model._checks import check_system
 from memjax.model._hybrid import AbstractSystem
@@ -23,8 +24,8 @@ from memjax.simulation._faults import Fault, statuses
 from memjax.simulation._initial import draw_initial
 from memjax.simulation._paths import JumpLog, PathCarry, follow
 from memjax.simulation._result import Simulation
+from memjax.simulation._state import PathState
 from memjax.simulation._step_size import PathStepControl
-from memjax.simulation._stepper import PathState
 
 # Paths under one `vmap` wait for the slowest. On a CPU, groups of this size also stay in the cache.
 _CPU_GROUP = 256
@@ -74,7 +75,7 @@ def simulate(
     if sensor is not None:
         _check_sensor(sensor, origin, mean, u, len(system.modes()), len(dts))
     check_prior(system, origin, mean, cov, mode_weights(prior, len(system.modes())), u)
-    check_values(system, origin, mean, cov, u)
+    check_values(system, origin, mean, cov, u, reflecting=True)
     control = PathStepControl(dts, refine, None if max_step is None else as_float(max_step))
     return _simulate(system, sensor, prior, origin, as_float(ts), control, valid, us, key, runs, max_jumps)
 
@@ -159,7 +160,7 @@ def _simulate(
         valid &= control.max_step > 0
     behind = prior_behind(system, origin, mean, cov, mode_weights(prior, len(modes)), u0)
     fault = Fault.PRIOR.unless(prior.ok & ~behind, Fault.TIMES.unless(valid))
-    fault = Fault.SYSTEM.unless(~value_faults(system, origin, mean, cov, u0), fault)
+    fault = Fault.SYSTEM.unless(~value_faults(system, origin, mean, cov, u0, reflecting=True), fault)
     starts, table = jnp.concatenate([origin[None], ts[:-1]]), Timetable.of(modes)
 
     def cross(carry: PathCarry, interval: tuple[Any, ...]) -> tuple[PathCarry, Any]:
@@ -175,7 +176,8 @@ def _simulate(
         end, rows = jax.lax.scan(cross, start, (starts, control.span, us))
         ys, ok = (None, True) if sensor is None else _measure(sensor, len(modes), (ts, rows.x, us, rows.mode), keys[2])
         faults, listed = Fault.SENSOR.unless(ok, rows.fault), (None,) * 3 if end.log is None else end.log[:3]
-        return rows.x, rows.mode, rows.jumps, ys, jnp.all(faults == 0), *listed, statuses(faults), faults
+        status = statuses(faults) | jnp.where(rows.blurred, jnp.int32(Status.AT_REST.value), 0)
+        return rows.x, rows.mode, rows.jumps, ys, jnp.all(faults == 0), *listed, status, faults
 
     keys = jax.random.split(typed_key(key), (runs or 1, 3))
     return Simulation(ts, *(run(keys[0]) if runs is None else map_paths(run, keys)))

@@ -32,11 +32,14 @@ _REACH = 4.0
 _SPEED_VARIANCE = 0.1
 # The expected number of spontaneous jumps in a step that may also touch a diffusive guard.
 _COMPETING_JUMPS = 0.03
+# A step across a switch, as a share of the time in which the drift outruns the noise. It sets the error of the spread.
+_SWITCH_SHARE = 2.0**-4
 # These are fractions of the interval.
 _SHORTEST_HOP = 2.0**-12
 _CONTACT_STEP = 2.0**-6
 _BRIDGE_STEP = 2.0**-4
 _CORNER_STEP = 2.0**-8
+_SLIDING_STEP = 2.0**-8
 # A step looks at a guard at its ends and at the Gauss nodes, at most 0.58 of its length apart. So steps of this length
 # see whatever lasts a twentieth of the interval.
 _WATCHFUL_STEP = 2.0**-4
@@ -81,7 +84,7 @@ class PathStepControl(NamedTuple):
 
     def bridge_limit(self, nears: list[GuardDerivatives], rate: Array | None) -> Float[Array, ""]:
         """Bound a step near diffusive guards, whose bridges know nothing of what else happens in it."""
-        clear = jnp.stack([jnp.where(near.level_noise > 0, _time_out_of_reach(near), jnp.inf) for near in nears])
+        clear = jnp.stack([jnp.where(near.level_noise > 0, time_out_of_reach(near), jnp.inf) for near in nears])
         limit = self.span
         if len(nears[0].normal) > 1:
             limit = _BRIDGE_STEP * self.span
@@ -92,6 +95,33 @@ class PathStepControl(NamedTuple):
             second = jnp.min(jnp.where(jnp.arange(len(nears)) == jnp.argmin(clear), jnp.inf, clear))
             limit = jnp.minimum(limit, jnp.maximum(second, _CORNER_STEP * self.span / self.refine))
         return limit
+
+    def wall_limit(self, wall: GuardDerivatives, others: list[GuardDerivatives]) -> Float[Array, ""]:
+        """Bound a step near a wall that reflects. It flies behind the wall, and the `others` do not see its push."""
+        clear = time_out_of_reach(wall)
+        limit = jnp.fmax(clear, _CONTACT_STEP * self.span / self.refine)
+        for other in others:
+            # In a corner the steps must not vanish. Between guards that face each other, none may reach both.
+            cosine = jnp.sum(wall.loading * other.loading) / jnp.sqrt(wall.level_noise) / jnp.sqrt(other.level_noise)
+            least = (1 + jnp.minimum(cosine, 0)) * _CORNER_STEP * self.span / self.refine
+            limit = jnp.fmin(limit, jnp.maximum(jnp.maximum(clear, time_out_of_reach(other)), least))
+        return limit
+
+    def imminent(self, near: GuardDerivatives) -> Bool[Array, ""]:
+        """Tell whether a guard is so near that an interval could hold too many such legs to follow one by one.
+
+        Noise crosses a narrow gap about as many times as the gap goes into its deviation over the interval.
+        """
+        share, level = _SHORTEST_HOP / self.refine, near.level + near.rounding
+        by_drift = -share * self.span * (near.speed + share * self.span * near.acceleration / 2)
+        return level < jnp.maximum(by_drift, share * _REACH * jnp.sqrt(near.level_noise * self.span))
+
+    def switch_step(self, *sides: GuardDerivatives) -> Float[Array, ""]:
+        """Give the step across a switch that chatters. A state that does not slide passes soon, in finer steps."""
+        speeds, noises = jnp.stack([s.speed for s in sides]), jnp.stack([s.level_noise for s in sides])
+        resolving = _SWITCH_SHARE * jnp.min(noises / speeds**2)
+        passing = jnp.fmin(jnp.fmax(resolving, _SHORTEST_HOP * self.span), _SLIDING_STEP * self.span)
+        return jnp.where(jnp.all(speeds < 0), _SLIDING_STEP * self.span, passing) / self.refine
 
     def error(self, trial: ParabolaStep, x: Float[Array, " n"], travel: Float[Array, " n"]) -> Float[Array, ""]:
         """Measure the error of a trial step, such that 1 is just acceptable."""
@@ -106,7 +136,7 @@ class PathStepControl(NamedTuple):
             jnp.max(_ratio(slopes[0] - curve.slope(_GAUSS_NODES[0]), _SHAPE_TOLERANCE * scale + rounding)),
             _ratio((rates[0] + rates[1]) / 2 - hazard.change, tolerance * (1 + hazard.change)),
         ]
-        for guard in trial.mode.guards:
+        for guard in (jump.trigger for jump in trial.mode.jumps if isinstance(jump.trigger, AbstractGuard)):
             level, near = trial.level(guard, curve), guard_derivatives(trial.mode, guard, trial.t, x, trial.u)
             if not isinstance(guard, Plane) or callable(guard.offset):
                 errors.append(_level_error(trial, guard, curve, level, near, tolerance))
@@ -149,8 +179,9 @@ def _impact_speed_squared(near: GuardDerivatives) -> Array:
     return near.speed**2 + 2 * jnp.abs(near.acceleration) * level + by_noise
 
 
-def _time_out_of_reach(near: GuardDerivatives) -> Array:
-    by_noise = (near.level / _REACH) ** 2 / near.level_noise
+def time_out_of_reach(near: GuardDerivatives) -> Array:
+    """Give a time in which neither the noise nor the drift reaches a guard."""
+    by_noise = jnp.where(near.level_noise > 0, (near.level / _REACH) ** 2 / near.level_noise, jnp.inf)
     return jnp.minimum(by_noise, jnp.where(near.speed < 0, jnp.abs(near.level / near.speed) / 2, jnp.inf))
 
 

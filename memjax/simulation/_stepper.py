@@ -2,7 +2,7 @@
 
 The step flies along a smooth curve and stops at the first event on it: an impact, the touch of a diffusive guard, or
 a spontaneous jump. A guard that was reached at the same instant is met by the next step, after no time. Hops too short
-to follow give way to steps in contact with the guard.
+to follow give way to steps in contact with the guard, and switches too fast to follow to short steps across it.
 """
 
 import functools
@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from memjax._trees import select
 from memjax.compiling._dependence import depends
 from memjax.model._guards import AbstractGuard, At, Rate
 from memjax.model._hybrid import Mode
+from memjax.simulation._contact import chatter_step, reflect, same_guard, ways_back
 from memjax.simulation._crossings import NEVER, GuardDerivatives, bridge_root, first_root, guard_derivatives, project
 from memjax.simulation._draws import Draws
 from memjax.simulation._faults import Fault
 from memjax.simulation._parabola import Cubic, ParabolaStep, rates
-from memjax.simulation._step_size import TRIAL_DEVIATIONS, PathStepControl, growth
+from memjax.simulation._state import PathState
+from memjax.simulation._step_size import TRIAL_DEVIATIONS, PathStepControl, growth, time_out_of_reach
 
 # The shortest step, as a fraction of the interval. It steps over a discontinuity of the drift.
 _SHORTEST_STEP = 2.0**-21
@@ -31,38 +33,9 @@ _LANDING_SLACK = 1e-3
 _RESTING_REBOUND = 1.5
 # A reset leaves the state on its guard if the level stays within this many of its rounding errors.
 _CONTACT_ROUNDINGS = 4
-
-
-class PathState(NamedTuple):
-    """A path on its way across an interval."""
-
-    x: Float[Array, " n"]
-    mode: Int[Array, ""]
-    jumps: Int[Array, ""]
-    fault: Int[Array, ""]
-    """The code of the first `Fault`."""
-    step: Float[Array, ""]
-    """The length that the flow's error suggests for the next step."""
-    left: Float[Array, ""]
-    """The time until the interval ends."""
-    travel: Float[Array, " n"]
-    """How far each coordinate has strayed in this interval: the scale for its errors."""
-
-    @classmethod
-    def at(cls, x: Float[Array, " n"], mode: Int[ArrayLike, ""], fault: Int[ArrayLike, ""]) -> "PathState":
-        """Start a path, with no time to go."""
-        step, left = jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), x.dtype)
-        return cls(
-            x, jnp.asarray(mode, jnp.int32), jnp.int32(0), jnp.asarray(fault, jnp.int32), step, left, jnp.zeros_like(x)
-        )
-
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        return self.fault == 0
-
-    def requiring(self, sound: Bool[ArrayLike, ""], fault: Fault) -> "PathState":
-        """Note a fault, unless things are `sound`."""
-        return self._replace(fault=fault.unless(sound, self.fault))
+# Half of the steps across a switch, at random, are shorter by the golden ratio. So paths do not chatter in step with
+# each other, and the share of them in a mode is its share of the time.
+_DETUNING = (5**0.5 - 1) / 2
 
 
 class _Standing(NamedTuple):
@@ -74,6 +47,12 @@ class _Standing(NamedTuple):
     """Whether the state starts behind the guard: a condition let it pass, or a new input has moved the guard."""
     held: Bool[Array, ""]
     """Whether the step is in contact with the guard."""
+    earlier: dict[int, Bool[Array, ""]]
+    """Whether each earlier jump is on the same guard, and so has the first claim."""
+    chatter: Float[Array, ""]
+    """The step across the guard if its jump chatters, and otherwise infinity."""
+    blind: Bool[Array, ""]
+    """Whether this is such a step. It meets the guard only at its end."""
 
 
 class ModeStepper(NamedTuple):
@@ -107,6 +86,15 @@ class ModeStepper(NamedTuple):
         """Tell whether jump `j` is an impact that can repeat ever faster."""
         jump = self.mode.jumps[j]
         return not self.guards[j].diffusive and jump.reset is not None and jump.target(self.number) == self.number
+
+    def reflects(self, j: int) -> bool:
+        """Tell whether jump `j` is a reflecting wall."""
+        return self.mode.jumps[j].reflects(self.number)
+
+    def allowed(self, j: int, earlier: dict[int, Array], t: Array, x: Array) -> Array:
+        """Tell whether jump `j` is the first on its guard whose condition holds."""
+        free = [~(same & self.mode.jumps[k].allowed(t, x, self.u)) for k, same in earlier.items()]
+        return functools.reduce(jnp.logical_and, free, self.mode.jumps[j].allowed(t, x, self.u))
 
     def moves(self, j: int) -> bool:
         """Tell whether the guard of jump `j` depends on the time."""
@@ -143,15 +131,16 @@ class ModeStepper(NamedTuple):
         """Try one step that leaves the time `until` or more. If its error is too large, only `path.step` changes."""
         mode, control, u = self.mode, self.control, self.u
         t, draws = self.t0 + (control.span - path.left), Draws(words, self.demand(), path.x.dtype)
-        standings = {j: self.standing(j, t, path.x) for j in self.guards}
+        nears = {j: guard_derivatives(mode, guard, t, path.x, u) for j, guard in self.guards.items()}
+        standings = {j: self.standing(j, nears, t, path.x) for j in nears}
         intensities = rates(mode, t, path.x, u)
         shortest = _SHORTEST_STEP * control.span
-        h = jnp.minimum(jnp.fmax(self.limit(path.step, standings, intensities), shortest), path.left - until)
+        h = jnp.minimum(jnp.fmax(self.limit(path.step, standings, intensities, draws), shortest), path.left - until)
 
         trial = ParabolaStep(mode, t, u, h, TRIAL_DEVIATIONS * draws.sign("flight").reshape(2, -1))
         error = control.error(trial, path.x, path.travel)
         flight = trial._replace(noise=draws.normal("flight").reshape(2, -1))
-        moved, taken, fired = self.fly(path, flight, standings, error > 1, draws)
+        moved, taken, fired = self.fly(path, flight, standings, error > 1, h >= path.left - until, draws)
         moved = moved._replace(left=jnp.where(taken >= path.left - until, until, path.left - taken))
         finite, forced = jnp.all(jnp.isfinite(moved.x)), h <= shortest
         accepted = finite & ((error <= 1) | forced)
@@ -163,44 +152,67 @@ class ModeStepper(NamedTuple):
             after = after.requiring(rate >= 0, Fault.RATE)
         return after._replace(step=step).requiring(finite | ~forced, Fault.NOT_FINITE), self.flags(fired) & accepted
 
-    def standing(self, j: int, t: Array, x: Array) -> _Standing:
+    def standing(self, j: int, nears: dict[int, GuardDerivatives], t: Array, x: Array) -> _Standing:
         """Look at the guard of jump `j` from the start of a step."""
-        jump, near = self.mode.jumps[j], guard_derivatives(self.mode, self.guards[j], t, x, self.u)
-        held = self.control.held(near) & self.bounces(j)
-        if jump.when is None:
-            return _Standing(near, near.behind, held)
-        return _Standing(near.mirrored(near.behind), near.behind, held & ~near.behind & jump.allowed(t, x, self.u))
+        jumps, near, behind = self.mode.jumps, nears[j], nears[j].behind
+        rivals = [k for k in nears if k < j and (jumps[k].when is not None or jumps[j].when is not None)]
+        earlier = {k: same_guard(nears[k], near) for k in rivals}
+        held = self.control.held(near) & self.bounces(j) & self.allowed(j, earlier, t, x)
+        chatter = chatter_step(self.modes, self.number, jumps[j], t, x, self.u, self.control)
+        blind = jnp.isfinite(chatter) & ~behind & ((time_out_of_reach(near) <= chatter) | self.control.imminent(near))
+        if jumps[j].when is not None:
+            near, held = near.mirrored(behind), held & ~behind
+        return _Standing(near, behind, held, earlier, chatter, blind)
 
-    def limit(self, step: Array, standings: dict[int, _Standing], rates: list[Array]) -> Array:
+    def limit(self, step: Array, standings: dict[int, _Standing], rates: list[Array], draws: Draws) -> Array:
         """Shorten a step for what depends on the time, and for the guards nearby."""
         step = jnp.minimum(step, self.control.longest(varies=self.varies()))
         for j, standing in standings.items():
             if not self.guards[j].diffusive:
                 step = jnp.fmin(step, self.control.impact_limit(standing.near, standing.held))
-        if diffusive := [standing.near for j, standing in standings.items() if self.guards[j].diffusive]:
-            step = jnp.fmin(step, self.control.bridge_limit(diffusive, sum(rates[1:], rates[0]) if rates else None))
+            across = jnp.where(draws.sign("stop")[0] > 0, standing.chatter, _DETUNING * standing.chatter)
+            approach = jnp.maximum(time_out_of_reach(standing.near), standing.chatter)
+            step = jnp.fmin(step, jnp.where(standing.blind, across, approach))
+        if diffusive := {j: standing.near for j, standing in standings.items() if self.guards[j].diffusive}:
+            rate = sum(rates[1:], rates[0]) if rates else None
+            step = jnp.fmin(step, self.control.bridge_limit([*diffusive.values()], rate))
+        for j in filter(self.reflects, diffusive):
+            others = [near for k, near in diffusive.items() if k != j]
+            step = jnp.fmin(step, self.control.wall_limit(diffusive[j], others))
         return step
 
     def fly(
-        self, path: PathState, flight: ParabolaStep, standings: dict[int, _Standing], rough: Array, draws: Draws
+        self,
+        path: PathState,
+        flight: ParabolaStep,
+        standings: dict[int, _Standing],
+        rough: Array,
+        cut: Array,
+        draws: Draws,
     ) -> tuple[PathState, Array, dict[int, Array]]:
         """Follow a flight to its end or its first event, and make the jump. Also give the time taken.
 
-        A `rough` flight is accepted only as the shortest step, across a discontinuity.
+        A `rough` flight is accepted only as the shortest step, across a discontinuity. One that is `cut` short by a
+        sample leaves a chattering switch to the next, so that the sample finds each mode as often as it is in use.
         """
         curve, hazard = flight.solve(path.x)
-        leaps = {j: rough & self.moves(j) for j in standings}
+        leaps = {j: (rough & self.moves(j)) | each.blind for j, each in standings.items()}
         crossings = {j: self.crossing(j, flight, curve, each, leaps[j], draws) for j, each in standings.items()}
-        times = {j: time for j, (time, _) in crossings.items()}
+        bounds = {j: self.mode.jumps[j].when is None for j in standings}
+        times = {j: jnp.where(standings[j].blind & cut & bounds[j], NEVER, time) for j, (time, _) in crossings.items()}
         if spontaneous := self.places(Rate):
             times |= dict(zip(spontaneous, self.chances(flight, curve, hazard, draws), strict=True))
         s, event = jnp.ones_like(flight.h), jnp.int32(-1)
-        for j, time in times.items():
+        for j, time in reversed(times.items()):
             s, event = jnp.minimum(s, time), jnp.where(time <= s, j, event)
 
         t, x = flight.t + s * flight.h, flight.stop(curve, s, draws.normal("stop"))
         solid = {j: self.solid(j, t, x, standings[j], passed <= s) for j, (_, passed) in crossings.items()}
-        overrun = {j: leaps[j] | (each.behind & (self.mode.jumps[j].when is None)) for j, each in standings.items()}
+        for j in filter(self.reflects, standings):
+            near, uniform = standings[j].near, draws.uniform(f"bridge {j}")[0]
+            pushed = reflect(self.mode, self.guards[j], t, x, self.u, near, s * flight.h, uniform)
+            x = jnp.where(solid[j] & self.allowed(j, standings[j].earlier, t, x), pushed, x)
+        overrun = {j: leaps[j] | (each.behind & bounds[j]) for j, each in standings.items()}
         travel = jnp.maximum(path.travel, jnp.abs(x - self.x0))
         path = path._replace(x=self.confine(t, x, event, solid, overrun), travel=travel)
         struck = {}
@@ -211,7 +223,12 @@ class ModeStepper(NamedTuple):
         fires = {j: event == j for j in sorted(times)}
         for j in struck:  # The noise added at the stop may have turned the path away.
             fires[j] &= guard_derivatives(self.mode, self.guards[j], t, path.x, self.u).speed <= 0
-        return self.land(fires, path, t, draws), s * flight.h, {j: fires[j] | struck.get(j, False) for j in fires}
+        loose = jnp.asarray(False)
+        for j, each in standings.items():
+            beside = each.blind | (jnp.isfinite(each.chatter) & each.behind & bounds[j])
+            loose, path = loose | beside, path._replace(blurred=path.blurred | (beside & fires[j]))
+        landed = self.land(fires, path, t, draws, loose)
+        return landed, s * flight.h, {j: fires[j] | struck.get(j, False) for j in fires}
 
     def crossing(
         self, j: int, flight: ParabolaStep, curve: Cubic, standing: _Standing, leaps: Array, draws: Draws
@@ -220,31 +237,39 @@ class ModeStepper(NamedTuple):
 
         A guard that `leaps` past the state is met at the end of the flight.
         """
-        guard, jump, (near, behind, held) = self.guards[j], self.mode.jumps[j], standing
+        guard, jump, (near, behind, held, earlier, *_) = self.guards[j], self.mode.jumps[j], standing
+        never = jnp.full_like(flight.h, NEVER)
+        if self.reflects(j):
+            return never, never
         level = flight.level(guard, curve)
-        overtaken = jnp.where(~behind & (level.at(1.0) < 0), 1, jnp.full_like(flight.h, NEVER))
+        overtaken = jnp.where(~behind & (level.at(1.0) < 0), 1, never)
         level = level._replace(start=jnp.where(behind, level.start, jnp.maximum(level.start, 0)))
         if guard.diffusive:
             end = guard_derivatives(self.mode, guard, flight.t + flight.h, curve.at(1.0), self.u)
             variance = flight.h * jnp.sqrt(near.level_noise) * jnp.sqrt(end.level_noise)
             # Noise that brings a state up to the guard from behind also takes it across and back at once.
-            ends, name = (jnp.abs(level.start), end.mirrored(behind).level), f"bridge {j}"
-            roots = [bridge_root(*ends, variance, draws.normal(name)[2], draws.uniform(name))]
+            ends = jnp.abs(level.start), end.mirrored(behind).level
+            names = {k: f"bridge {k}" for k in (*earlier, j) if self.guards[k].diffusive}
+            bridges = {k: (draws.normal(name)[2], draws.uniform(name)) for k, name in names.items()}
+            bridge = bridges.pop(j)
+            for k in reversed(bridges):  # Jumps on one guard must see one path.
+                bridge = select(earlier[k], bridges[k], bridge)
+            roots = [bridge_root(*ends, variance, *bridge)]
             roots = [jnp.where(behind & (variance <= 0), NEVER, roots[0])]
         else:
             roots = [first_root(level, near.rounding)]
             if jump.when is not None:
                 roots.append(first_root(level, near.rounding, again=True))
         roots = [jnp.where(held, NEVER, jnp.where(leaps, overtaken, root)) for root in roots]
-        if jump.when is None:
-            return jnp.where(behind & ~held, 0, roots[0]), jnp.full_like(flight.h, NEVER)
 
         def allowed(root: Array) -> Array:
             s = jnp.minimum(root, 1)
             t = flight.t + s * flight.h
-            return jump.allowed(t, project(self.mode, guard, t, curve.at(s), self.u), self.u)
+            return self.allowed(j, earlier, t, project(self.mode, guard, t, curve.at(s), self.u))
 
-        taken = [jnp.where(allowed(root), root, NEVER) for root in roots]
+        taken = [jnp.where(allowed(root), root, NEVER) for root in roots] if jump.when is not None or earlier else roots
+        if jump.when is None:
+            return jnp.where(behind & ~held, 0, taken[0]), never
         return functools.reduce(jnp.minimum, taken), jnp.where(taken[0] < NEVER, NEVER, roots[0])
 
     def solid(self, j: int, t: Array, x: Array, standing: _Standing, passed: Array) -> Array:
@@ -294,10 +319,19 @@ class ModeStepper(NamedTuple):
         share = jnp.where(rebound.speed > 0, fall / (fall + rebound.speed), 1)
         lost = strikes & stays & self.control.wrongly_stopped(near, rebound.speed / fall, h)
         x, counted = jnp.where(strikes, jnp.where(stays, x + share * (landed - x), landed), x), strikes & ~stays
-        return path._replace(x=x, jumps=path.jumps + counted.astype(jnp.int32)).requiring(~lost, Fault.HOPS), counted
+        path = path._replace(x=x, jumps=path.jumps + counted.astype(jnp.int32), blurred=path.blurred | strikes)
+        return path.requiring(~lost, Fault.HOPS), counted
 
-    def land(self, fires: dict[int, Array], path: PathState, t: Array, draws: Draws) -> PathState:
-        """Apply the jump that `fires`, if one does, and check that it lands inside its target mode."""
+    def land(
+        self, fires: dict[int, Array], path: PathState, t: Array, draws: Draws, loose: Array | bool = False
+    ) -> PathState:
+        """Apply the jump that `fires`, if one does, and check that it lands inside its target mode.
+
+        A state that is `loose` beside a chattering switch may land behind a guard, and so may one that noise has taken
+        to a mode that sends it straight back. The next step then takes that guard's jump, after no time.
+        """
+        by_noise = [fired for j, fired in fires.items() if j in self.guards and self.guards[j].diffusive]
+        noisy = functools.reduce(jnp.logical_or, by_noise, False)
         after, arrived = path, {}
         for j, fired in fires.items():
             jump = self.mode.jumps[j]
@@ -307,9 +341,11 @@ class ModeStepper(NamedTuple):
         # One check for each target, not for each jump, keeps the program linear in the number of guards.
         for target, fired in arrived.items():
             after, inside = after.requiring(jnp.all(jnp.isfinite(after.x)), Fault.NOT_FINITE), True
+            returning = [jump.trigger for jump in ways_back(self.modes, self.number, target)]
             for guard in self.modes[target].guards:
                 near = guard_derivatives(self.modes[target], guard, t, after.x, self.u)
                 slack = _LANDING_SLACK * jnp.sum(jnp.abs(near.normal) * path.travel)
-                inside &= ~near._replace(level=near.level + slack).behind & ~jnp.isnan(near.level)
+                excused = loose | (noisy & any(guard is each for each in returning))
+                inside &= (~near._replace(level=near.level + slack).behind | excused) & ~jnp.isnan(near.level)
             after = after.requiring(inside | ~fired, Fault.BEHIND)
         return after
