@@ -74,15 +74,15 @@ def rms(values: Float[np.ndarray, "time state"]) -> Float[np.ndarray, " state"]:
     return np.sqrt(np.mean(np.square(values), 0))
 
 
-def measure(model: Model, inputs: Inputs, result: Result, key: PRNGKeyArray, noise: float = SMALL_NOISE) -> Gap:
-    """Raise the count of particles until their own error is below `noise`, or the work allowed is used up."""
+def measure(model: Model, inputs: Inputs, result: Result, key: PRNGKeyArray) -> Gap:
+    """Raise the count of particles until their own error is small, or the work allowed is used up."""
     mean, std = np.asarray(result.mean, float), np.asarray(result.std, float)
     reach: Any = REACH * std + ROUNDINGS * float(np.finfo(result.mean.dtype).eps) * np.abs(mean)
     count, left = BLOCK, _MOST_STEPS
     while True:
         particles = particle_filter(model, inputs, jax.random.fold_in(key, count), count, (mean - reach, mean + reach))
         gap, steps = Gap.of(result, particles, count), max(int(particles.steps.sum()), 1)
-        wanted = _MOST_GROWTH if gap.starved.any() else (gap.noise.max() / noise) ** 2
+        wanted = _MOST_GROWTH if gap.starved.any() else (gap.noise.max() / SMALL_NOISE) ** 2
         left -= steps
         # The variance falls as one over the count. Twice what that asks for seldom needs another round.
         growth = int(min(2 * wanted, _MOST_GROWTH, _MOST_PARTICLES / count, left / steps))
