@@ -15,6 +15,8 @@ from memjax.tracks._track import as_track
 # The options that say where the times are. A saved model keeps them, and the column of values.
 _CLOCK = ("time", "time_step", "rate")
 EVENT_OPTIONS = ("rate", "decimal", "day_first", "encoding", "sheet")
+# A list of impacts is short. A file of more bytes than this is not read again to see whether it is one.
+_LIST_BYTES = 1_000_000
 
 
 def read_problem(args: argparse.Namespace) -> tuple[Problem, dict[str, Any]]:
@@ -62,6 +64,8 @@ def _read(path: Path, options: dict[str, Any], *, filmed: bool) -> Recording:
 
 def _events_hint(path: Path, options: dict[str, Any]) -> str:
     """Point to `--events` if the file is one column of rising times."""
+    if path.stat().st_size > _LIST_BYTES:
+        return ""
     try:
         name = read_events(path, **{name: options[name] for name in EVENT_OPTIONS}).time_name
     except ValueError:

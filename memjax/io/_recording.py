@@ -17,6 +17,7 @@ from memjax.io._columns import Columns, as_number
 from memjax.io._headings import has_name
 from memjax.io._kinds import NUMBER, kind
 from memjax.io._numbers import read_numbers
+from memjax.io._rounding import unrounded
 from memjax.io._table import find_table
 from memjax.io._text import read_text
 from memjax.io._times import Clock, check_times, choose_clock, read_times
@@ -117,6 +118,7 @@ def read_recording(
         kept = ~(np.isnan(ts) & np.isnan(ys).all(axis=1))
         ts, ys, lines = ts[kept], ys[kept], np.array(columns.lines)[kept]
         check_times(ts, lines, may_be_steps=clock.column in columns.numeric and not clock.counts_steps)
+        ts = unrounded(ts, ys, notes)
     return Recording(
         ts=ts,
         ys=ys if several else ys[:, 0],

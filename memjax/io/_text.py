@@ -27,6 +27,10 @@ _MARKUP = re.compile(r"\s*<(?:\?xml|!doctype|!--|html|[\w:]+ [\w:]+=|[\w:]+>\s*<
 _SAMPLED_LINES, _SAMPLED_CHARACTERS = 200, 1000
 # UTF-16 without a mark shows in this many first bytes: every other one of them is zero.
 _SNIFFED_BYTES = 200
+# Text has no control characters but tabs and line ends.
+_CONTROL = re.compile("[\x01-\x08\x0e-\x1f]")
+# A power cut leaves one run of zeros. If more than this share of the lines has several, they belong to the format.
+_RIDDLED = 0.1
 
 
 def _decode_line(line: bytes) -> str:
@@ -58,6 +62,36 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
         raise ValueError(f"line {line}: the text is not {encoding}. Set `encoding` to the file's.") from None
+
+
+def _skip_zeros(lines: list[str], notes: list[str]) -> None:
+    """Take out the NUL bytes that a logger leaves when it loses power, and the rows that they cut."""
+    damaged = [k for k, line in enumerate(lines) if "\0" in line]
+    parts = {k: re.split("\0+", lines[k].strip("\0")) for k in damaged}
+    riddled = sum(len(each) > 2 for each in parts.values()) > _RIDDLED * len(lines)
+    if riddled or any(_CONTROL.search(line) for line in lines if "\0" not in line):
+        raise ValueError(f"line {damaged[0] + 1}: this is not text. Save the table as CSV or .xlsx, or set `encoding`.")
+
+    def is_like(part: str, k: int) -> bool:
+        return 0 <= k < len(lines) and re.sub(r"\d", "0", part) == re.sub(r"\d", "0", lines[k])
+
+    cut = []
+    for k, (*before, last) in parts.items():
+        # One zero at an end is a string's terminator. A longer run may stand for digits, which a neighbour shows.
+        if not before and (len(lines[k]) <= len(last) + 1 or not last or (k == 0 and not re.search(r"\d", last))):
+            lines[k] = last
+        elif not lines[k].endswith("\0") and is_like(last, k + 1 if any(lines[k + 1 : k + 2]) else k - 1):
+            lines[k] = last
+            cut += [k] * bool(before)
+        else:
+            lines[k] = ""
+            cut.append(k)
+    note = f"NUL bytes, as a logger leaves when it loses power, are skipped on {_listed(damaged)}."
+    notes.append(note + (f" A row that they may have cut is left out on {_listed(cut)}." if cut else ""))
+
+
+def _listed(indices: list[int]) -> str:
+    return f"line {indices[0] + 1}" + f" and {len(indices) - 1} more" * (len(indices) > 1)
 
 
 def _split_at_spaces(line: str) -> list[str]:
@@ -139,16 +173,17 @@ def read_text(data: bytes, encoding: str | None, decimal: str | None, several_co
         several_columns: Whether the user asked for columns that a table of one column cannot have.
         notes: Receives each assumption.
     """
-    # Loggers pad their files with zero bytes, and DOS ends them with Ctrl-Z.
-    text = _decode(data, encoding, notes).lstrip("\ufeff").rstrip("\0\x1a")
+    text = _decode(data, encoding, notes).lstrip("\ufeff")
+    # Loggers pad their files with zero bytes, and DOS ends them with Ctrl-Z. Zeros within a row may have cut it.
+    unpadded = text.rstrip("\0\x1a")
+    text = unpadded + "\0\0" * (text.startswith("\0\0", len(unpadded)) and not unpadded.endswith(("\n", "\r")))
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if _MARKUP.match(text):
         raise ValueError(f"this is XML or HTML, such as a tracker's project, and not a table. {EXPORT_HINT}")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"line {line}: this is not text. Save the table as CSV or .xlsx, or set `encoding`.")
     _limits.check_limit(text.count("\n"), _limits.ROWS, "rows")
     lines = text.split("\n")
+    if "\0" in text:
+        _skip_zeros(lines, notes)
     declared = re.fullmatch(r'"?sep=([\t;|, :])"?', lines[0], re.IGNORECASE)
     separator = declared[1] if declared else _find_separator(lines, decimal, several_columns, notes)
     count = sum(len(line.split()) for line in lines) if separator == " " else text.count(separator)

@@ -16,8 +16,11 @@ _SERIAL_DAYS = (36526, 54789)
 # A clock that shows one time in this many rows is no clock.
 _STALLED_ROWS = 8
 _STEPS_HINT = "If the column holds the time since the previous row, give it as `time_step`."
-# A column is evenly spaced, as a clock is, if its steps lie within this factor.
-_EVEN = 1.1
+# A column is evenly spaced, as a clock is, if its steps lie within this factor. One named T needs less proof: it may
+# be rounded, so that its steps differ by this factor, and this share of them at each end may be gaps or jitter.
+_EVEN, _NEARLY_EVEN, _ODD_STEPS = 1.1, 1.6, 0.1
+# A ball's coordinate can rise evenly too.
+_COORDINATE = re.compile(r"(?:.*[\W_])?[xyz](?:[\W_].*)?", re.IGNORECASE)
 _DAY = 86400  # seconds
 
 
@@ -35,11 +38,8 @@ def _numbers(columns: Columns, index: int, decimal: str | None, notes: list[str]
 def choose_clock(columns: Columns, values: list[int], decimal: str | None, notes: list[str]) -> Clock:
     """Find the one column, other than the `values`, that holds the times or else their steps."""
     likely = columns.likely_times()
-    if not likely and not any(columns.names) and columns.numeric == [0, 1]:
-        # Two bare columns may also be x and y, but only times advance in even steps.
-        with np.errstate(over="ignore"):
-            steps = np.diff(_numbers(columns, 0, decimal, []))
-            likely = [0] if len(steps) > 1 and 0 < steps.max() < _EVEN * steps.min() else []
+    if not likely and not columns.likely_steps() and _starts_with_clock(columns, decimal):
+        likely = [0]
     likely = [k for k in likely if k not in values]
     if len(likely) == 1:
         notes.append(f"The times are in {columns.label(likely[0])}; `time` or `rate` overrides this.")
@@ -53,6 +53,23 @@ def choose_clock(columns: Columns, values: list[int], decimal: str | None, notes
         "it is not clear which column holds the times. "
         f"Set `time` to it, or `rate` to the samples a second. {columns.listing()}"
     )
+
+
+def _starts_with_clock(columns: Columns, decimal: str | None) -> bool:
+    """Tell whether the first column rises evenly, and is named T or is one of two."""
+    name = columns.names[0]
+    is_index = not name and any(columns.names)
+    one_of_two = columns.numeric == [0, 1] and not is_index and not _COORDINATE.fullmatch(name)
+    is_t = name == "T"
+    # `likely_times` has taken a T whose unit is one of time.
+    if not (0 in columns.numeric and not columns.units[0] if is_t else one_of_two):
+        return False
+    with np.errstate(over="ignore"):
+        steps = np.diff(_numbers(columns, 0, decimal, []))
+        if len(steps) < 2 or not ((steps > 0) & (steps < np.inf)).all():
+            return False
+        least, most = np.quantile(steps, [_ODD_STEPS, 1 - _ODD_STEPS] if is_t else [0, 1])
+        return bool(most < (_NEARLY_EVEN if is_t else _EVEN) * least)
 
 
 def _look_like_steps(numbers: Float64[np.ndarray, " time"]) -> bool:
