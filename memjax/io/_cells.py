@@ -1,7 +1,10 @@
 """The pieces that a table is made of, whichever kind of file it came from."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 # The last three alternatives are spreadsheet errors in any language: #N/A, #NV, #DIV/0!, #NAME?.
 MISSING = re.compile(
@@ -13,8 +16,8 @@ EXPORT_HINT = (
     "Open it in the program that wrote it, and export the track as text or CSV (in Tracker: File, Export, Data)."
 )
 
-# A message quotes this many characters of a cell at most.
-_QUOTED = 60
+# A message quotes this many characters of a cell at most, and lists this many items.
+_QUOTED, _LISTED = 60, 6
 
 
 class Exact(str):
@@ -59,6 +62,11 @@ def tidy(cell: str) -> str:
 def time_text(time: float) -> str:
     """Show a time in a message: ten digits, or as many more as keep the microseconds of an epoch time."""
     return f"{time:.{min(max(10, len(f'{abs(time):.0f}') + 6), 16)}g}"
+
+
+def some(items: Sequence[int] | np.ndarray) -> str:
+    """List the first few items, such as lines, in a message."""
+    return ", ".join(map(str, items[:_LISTED])) + (", ..." if len(items) > _LISTED else "")
 
 
 def quote(text: str) -> str:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from memjax.io import _limits
-from memjax.io._cells import EXPORT_HINT, Row, Sheet, is_missing, quote, tidy
+from memjax.io._cells import EXPORT_HINT, Row, Sheet, is_missing, quote, some, tidy
 from memjax.io._kinds import VALUES, kind
 from memjax.io._numbers import spell
 
@@ -82,16 +82,12 @@ def _skip_zeros(lines: list[str], notes: list[str]) -> None:
             lines[k] = last
         elif not lines[k].endswith("\0") and is_like(last, k + 1 if any(lines[k + 1 : k + 2]) else k - 1):
             lines[k] = last
-            cut += [k] * bool(before)
+            cut += [k + 1] * bool(before)
         else:
             lines[k] = ""
-            cut.append(k)
-    note = f"NUL bytes, as a logger leaves when it loses power, are skipped on {_listed(damaged)}."
-    notes.append(note + (f" A row that they may have cut is left out on {_listed(cut)}." if cut else ""))
-
-
-def _listed(indices: list[int]) -> str:
-    return f"line {indices[0] + 1}" + f" and {len(indices) - 1} more" * (len(indices) > 1)
+            cut.append(k + 1)
+    note = f"NUL bytes, as a logger leaves when it loses power, are skipped on line {some([k + 1 for k in damaged])}."
+    notes.append(note + (f" A row that they may have cut is left out on line {some(cut)}." if cut else ""))
 
 
 def _split_at_spaces(line: str) -> list[str]:

@@ -150,11 +150,9 @@ def learn(problem: Problem, free: list[str], max_steps: int, *, progress: bool |
         raise ValueError("A recording needs three or more different values to learn from. Check `value`.")
     ts, ys = map(list, zip(*map(problem.padded, problem.tracks), strict=True))
     # A start that the user has put beyond a bound overrules it.
-    bounds = {
-        f"system.{name}": limits
-        for name, limits in problem.bounds.items()
-        if f"system.{name}" in free and getattr(problem.filter.system, name) > limits[0]
-    }
+    shown = numbers_of(problem)
+    starts = {path: number.value for path, number in shown.items() if path in free}
+    bounds = {path: (least, None) for path, least in problem.bounds.items() if starts.get(path, least) > least}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
@@ -162,7 +160,6 @@ def learn(problem: Problem, free: list[str], max_steps: int, *, progress: bool |
                 problem.filter, problem.priors, ts, ys, free=free, bounds=bounds, max_steps=max_steps, progress=progress
             )
     except Interrupted as stop:
-        shown = numbers_of(problem)
         best = {shown[key].name: shown[key].seen(value) for key, value in stop.values.items()}
         raise Interrupted(best, stop.log_likelihood) from None
     problem = dataclasses.replace(problem, filter=result.filter, priors=result.prior)

@@ -149,15 +149,6 @@ def label(path: str) -> str:
     return path.partition(".")[2].replace("noise.shape.", "noise.")
 
 
-def values(model: Model, sign: int) -> dict[str, np.ndarray]:
-    """Give every parameter by its full name, as the user sees it."""
-    leaves = jax.tree.leaves(model)
-    return {
-        leaf.path: np.asarray(leaves[leaf.position]) * file_sign(model, leaf.path, sign) + 0.0
-        for leaf in parameters(model)
-    }
-
-
 def with_commas(array: Any, digits: int = 5) -> str:
     """Write numbers as the command line takes them."""
     return ",".join(f"{x + 0:.{digits}g}" for x in np.ravel(array))
@@ -165,4 +156,6 @@ def with_commas(array: Any, digits: int = 5) -> str:
 
 def describe_values(model: Model, sign: int) -> str:
     """List the parameters, but for large arrays."""
-    return ", ".join(f"{label(path)}={with_commas(v)}" for path, v in values(model, sign).items() if v.size <= _LISTED)
+    leaves = jax.tree.leaves(model)
+    values = {leaf.path: leaves[leaf.position] * file_sign(model, leaf.path, sign) for leaf in parameters(model)}
+    return ", ".join(f"{label(path)}={with_commas(v)}" for path, v in values.items() if np.size(v) <= _LISTED)

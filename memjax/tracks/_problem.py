@@ -14,12 +14,16 @@ from memjax.learning._likelihood import padded_length
 from memjax.learning._names import Model
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._prior import Prior
+from memjax.systems import LaggedThermostat, Neuron, Thermostat, WallPendulum
 from memjax.tracks import _model
 from memjax.tracks._settings import SIGNS, Settings
 from memjax.tracks._starts import Reading, first_state, noise_levels
+from memjax.tracks._swings import shortened
 from memjax.tracks._track import Track
 from memjax.tracks.ball._mend import mismatches, read_balls
-from memjax.tracks.cycles._readers import read_cycles
+from memjax.tracks.cycles._neuron import read_neurons
+from memjax.tracks.cycles._pendulum import pendulum_values
+from memjax.tracks.cycles._thermostat import read_thermostats
 
 # Short tracks are padded to this length, so that they share one compiled program.
 _SHORTEST = 256
@@ -37,7 +41,7 @@ class Problem:
         sign: -1 if a ball's axis points down in the files, and otherwise 1.
         assumptions: A sentence for each guess.
         warnings: Reasons to doubt that the model suits the tracks.
-        bounds: The least values that the tracks could show, for parameters of the system.
+        bounds: The least values that the tracks could show, by the parameters' full names.
         mended: Whether the tracks were open to repairs.
     """
 
@@ -48,7 +52,7 @@ class Problem:
     sign: int
     assumptions: list[str]
     warnings: list[str]
-    bounds: Mapping[str, tuple[float, None]]
+    bounds: Mapping[str, float]
     mended: bool
 
     @property
@@ -177,17 +181,20 @@ def _read(
     if places is None:
         if settings.axis or settings.lost_frames:
             raise ValueError(f"`axis` and `lost_frames` are for a ball, and the system is {type(system).__name__}.")
-        if 0 not in measured:
-            return Reading(system, tracks, {})
         as_they_are = settings.raw or (saved is not None and not noted.get("mended"))
-        settings = dataclasses.replace(settings, raw=as_they_are)
-        return read_cycles(system, tracks, measured.index(0), settings, may_change=saved is None)
+        settings, kind = dataclasses.replace(settings, raw=as_they_are), type(system) if 0 in measured else None
+        if kind in (Thermostat, LaggedThermostat):
+            return read_thermostats(system, tracks, measured.index(0), settings, may_change=saved is None)
+        if kind is Neuron:
+            return read_neurons(system, tracks, measured.index(0), settings)
+        tracks = [shortened(track, 0, settings) for track in tracks]
+        return Reading(system, tracks, pendulum_values(tracks, measured.index(0)) if kind is WallPendulum else {})
     if saved is not None:
         if sign not in (None, saved_sign(saved)):
             raise ValueError(f"`axis` is {settings.axis}, but the model was fitted with the opposite axis.")
         sign = saved_sign(saved)
     if places[0] not in measured or settings.raw or (saved and not noted):
-        return Reading(system, tracks, {}, sign or 1)
+        return Reading(system, [shortened(track, 0, settings) for track in tracks], {}, sign or 1)
     return read_balls(system, tracks, measured.index(places[0]), places, sign, settings)
 
 

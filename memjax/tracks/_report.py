@@ -151,7 +151,7 @@ def _remarks(result: Fit, shown: dict[str, Number]) -> tuple[list[str], list[str
     for key in sorted(result.names, key=len, reverse=True):
         doubts = [doubt.replace(key, shown[key].name) for doubt in doubts]
     listed = " and no ".join(shown[key].name for key in absent)
-    note = f"The samples show no {listed}. At the bound of zero a standard error is only a guide."
+    note = f"The samples show no {listed}. At a bound a standard error is only a guide."
     return [note] * bool(absent) + [ROUGH_WARNING] * (ROUGH_WARNING in result.warnings), doubts
 
 
@@ -161,7 +161,8 @@ def _bounces(problem: Problem, track: Track, outliers: np.ndarray) -> Bounces:
     ys = track.ys[:, measured_states(problem.residual).index(places[0])]
     heights = np.where(outliers[: len(ys)], np.nan, problem.sign * ys - float(getattr(system, "floor", 0)))
     impacts = track.arcs.impacts if track.arcs else np.zeros(0)
-    return measure_bounces(track.ts, heights, impacts, ball)
+    found = measure_bounces(track.ts, heights, impacts, ball)
+    return dataclasses.replace(found, times=found.times + np.interp(found.times, track.ts, track.paused[track.rows]))
 
 
 def _units(track: Track) -> dict[str, str]:

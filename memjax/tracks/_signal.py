@@ -11,6 +11,8 @@ _QUIET_SHARE = 0.35
 _BLIND_NOISE = 0.1
 # No track is taken to be more exact than this share of its extent.
 LEAST_NOISE = 1e-4
+# A sample is a glitch if it is this many deviations, and this many usual moves, from its neighbours' median.
+_GLITCH_NOISES, _GLITCH_MOVES = 4, 3
 
 
 def usual_step(ts: np.ndarray) -> float:
@@ -45,6 +47,13 @@ def distinct(ts: np.ndarray, ys: np.ndarray) -> np.ndarray:
 def running_median(ys: np.ndarray, width: int) -> np.ndarray:
     """Take the median of an odd number of neighbours, mirrored at the ends."""
     return np.median(sliding_window_view(np.pad(ys, width // 2, "reflect"), width), 1)
+
+
+def despiked(ys: np.ndarray, noise: float) -> np.ndarray:
+    """Replace one or two wild samples in a row by a median. The median alone would take the tip off a corner."""
+    middle = running_median(ys, 5)
+    allowed = _GLITCH_NOISES * noise + _GLITCH_MOVES * running_median(np.abs(np.gradient(middle)), 9)
+    return np.where(np.abs(ys - middle) > allowed, middle, ys)
 
 
 def turning_points(ys: np.ndarray, prominence: float) -> np.ndarray:

@@ -28,14 +28,14 @@ class Reading(NamedTuple):
         tracks: The mended tracks.
         values: Parameters of the system to start from.
         sign: -1 if a ball's axis points down in the files, and otherwise 1.
-        bounds: The least values that the tracks could show, for parameters of the system.
+        bounds: The least values that the tracks could show, by the parameters' full names.
     """
 
     system: AbstractSystem
     tracks: list[Track]
     values: dict[str, float]
     sign: int = 1
-    bounds: Mapping[str, tuple[float, None]] = MappingProxyType({})
+    bounds: Mapping[str, float] = MappingProxyType({})
 
 
 def noise_levels(tracks: list[Track]) -> np.ndarray:

@@ -2,18 +2,14 @@
 
 import dataclasses
 import hashlib
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from memjax.io._cells import time_text
+from memjax.io._cells import some, time_text
 from memjax.io._recording import Recording
 from memjax.tracks._settings import Settings
-
-if TYPE_CHECKING:
-    from memjax.tracks.ball._summary import Arcs
-
-_LISTED = 6
+from memjax.tracks._signal import distinct
+from memjax.tracks.ball._summary import Arcs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +22,7 @@ class Track:
         rows: The rows that are used.
         blank: Whether each row's sample is left out.
         shift: What is subtracted from each row and channel, to bring the floor to one level.
-        paused: The time up to each row that the model does not see, as that of spikes.
+        paused: The time up to each row that the model does not see, as that of spikes and contacts.
         assumptions: A sentence for each guess, naming in backticks the option that overrides it.
         warnings: Reasons to doubt that the model suits the track.
         arcs: What the flights showed, for a ball.
@@ -37,13 +33,13 @@ class Track:
     name: str
     recording: Recording
     times: np.ndarray
-    rows: slice
+    rows: np.ndarray
     blank: np.ndarray
     shift: np.ndarray
     paused: np.ndarray
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...] = ()
-    arcs: "Arcs | None" = None
+    arcs: Arcs | None = None
     noise: dict[int, float] = dataclasses.field(default_factory=dict)
     start: dict[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
@@ -81,13 +77,26 @@ class Track:
 
     def narrowed(self, first: int, last: int) -> "Track":
         """Keep those of the used rows from `first` up to `last`."""
-        return dataclasses.replace(self, rows=slice(self.rows.start + first, self.rows.start + last))
+        return dataclasses.replace(self, rows=self.rows[first:last])
 
-    def without(self, rows: np.ndarray) -> "Track":
-        """Leave out the samples that a mask over the used rows marks."""
+    def without(self, rows: np.ndarray, kind: str) -> "Track":
+        """Leave out the samples that a mask over the used rows marks, and say of what `kind` they are."""
         blank = self.blank.copy()
         blank[self.rows] |= rows
-        return dataclasses.replace(self, blank=blank)
+        firsts = some(self.lines[rows & np.diff(rows, prepend=False)])
+        note = f"{kind} are left out: {rows.sum()}, from line {firsts}; `keep_samples` overrides this."
+        return dataclasses.replace(self, blank=blank).assuming(note) if rows.any() else self
+
+    def pausing(self, spans: np.ndarray) -> "Track":
+        """Stop the model's clock from the first to the second time in each row of `spans`."""
+        total = np.repeat(np.r_[0, np.cumsum(np.diff(spans))], 2)[1:-1]
+        return dataclasses.replace(self, paused=np.interp(self.times, spans.ravel(), total))
+
+    def samples(self, channel: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the places among the used rows, the times and the values of a channel's samples at distinct times."""
+        ts, ys = self.ts, self.ys[:, channel]
+        rows = distinct(ts, ys)
+        return rows, ts[rows], ys[rows]
 
 
 def as_track(recording: Recording, name: str, settings: Settings) -> Track:
@@ -105,17 +114,12 @@ def as_track(recording: Recording, name: str, settings: Settings) -> Track:
         name=name,
         recording=recording,
         times=ts,
-        rows=slice(first, last),
+        rows=np.arange(first, last),
         blank=np.zeros(len(ts), bool),
         shift=np.zeros(recording.ys.shape),
         paused=np.zeros(len(ts)),
         assumptions=recording.assumptions,
     )
-
-
-def some(items: np.ndarray) -> str:
-    """List the first few items."""
-    return ", ".join(map(str, items[:_LISTED])) + (", ..." if len(items) > _LISTED else "")
 
 
 def counted(count: int, noun: str) -> str:

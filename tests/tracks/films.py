@@ -102,3 +102,25 @@ def random_film(seed):
         lost=sometimes(rng.uniform(0, 0.03)),
         seed=seed,
     )
+
+
+def on_a_spring(rate, contact, *, noise=0.0, duration=2.2, restitution=0.75):
+    """Drop a ball from a height of 1 on a floor that is a damped spring, and holds it for the time `contact`."""
+    dt, damping = contact / 200, -2 * math.log(restitution) / contact
+    stiffness, y, v, path = (math.pi / contact) ** 2 + damping**2 / 4, 1.0, 0.0, []
+    for _ in range(round(duration / dt)):
+        path.append(y)
+        v += (-9.81 if y > 0 else -stiffness * y - damping * v) * dt
+        y += v * dt
+    ts = np.arange(0, duration - dt, 1 / rate)
+    return ts, np.interp(ts, dt * np.arange(len(path)), path) + noise * np.random.default_rng(0).normal(size=len(ts))
+
+
+def off_a_table(bounces, depth, *, rate=120.0):
+    """Bounce a ball with a restitution of 0.85 on a table at 0, and let it fall past the edge by `depth`."""
+    speeds = 2.5 * 0.85 ** np.arange(bounces + 1)
+    launches = np.r_[0, np.cumsum(2 * speeds[:-1] / 9.81)]
+    ts = np.arange(0.35, launches[-1] + (speeds[-1] + math.sqrt(speeds[-1] ** 2 + 2 * 9.81 * depth)) / 9.81, 1 / rate)
+    flight = np.searchsorted(launches, ts) - 1
+    since = ts - launches[flight]
+    return ts, speeds[flight] * since - 9.81 * since**2 / 2 + 0.001 * np.random.default_rng(0).normal(size=len(ts))

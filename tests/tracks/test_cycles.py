@@ -103,3 +103,41 @@ def test_any_short_or_shapeless_track_gives_a_valid_model(system):
         for ys in (noise, np.cumsum(noise), np.sign(noise), np.arange(count) % 2.0, 1.0 * np.arange(count), 0 * noise):
             model = read(system, ts, ys).model.system
             assert all(np.isfinite(value) for value in vars(model).values())
+
+
+def drifting_fridge():
+    """Log 94 cycles of a band of width 2. It stays at 4 in the last quarter, and drifts by 10 before."""
+    ts = np.arange(39_000.0)
+    band = np.interp(ts % 415, [0, 300, 415], [-1, 1, -1]) + np.interp(ts, [0, 29_000], [14, 4])
+    return ts, band + 0.02 * np.random.default_rng(0).normal(size=len(ts))
+
+
+def test_a_long_log_is_thinned_and_cut_to_its_steadiest_stretch():
+    problem = read(mj.Thermostat, *drifting_fridge())
+    ts, system, said = problem.tracks[0].ts, problem.model.system, " ".join(problem.assumptions)
+    assert len(ts) == 1024 and ts[0] > 27_000 and "one row in 11" in said and "to keep a long track" in said
+    assert [float(system.low), float(system.high)] == pytest.approx([3, 5], abs=0.15)
+
+
+def test_the_user_chooses_the_stretch_of_a_long_log():
+    ts, ys = drifting_fridge()
+    for settings, ends in [({"since": 500}, [0]), ({"until": 20_000}, [-1]), ({"since": 0, "until": 30_000}, [0, -1])]:
+        used = read(mj.Thermostat, ts, ys, **settings).tracks[0].ts
+        assert used[ends] == pytest.approx(list(settings.values()), abs=11)
+        assert (len(used) == 1024) == (len(ends) == 1)
+
+
+@pytest.mark.parametrize("system", [mj.Thermostat, mj.Neuron, mj.WallPendulum])
+def test_no_long_track_reaches_a_fit_whole(system):
+    ts = np.arange(20_000.0)
+    noise = np.random.default_rng(0).normal(size=len(ts))
+    for ys in (noise, np.cumsum(noise), ts, ts % 7, np.where(ts % 4 == 1, np.sin(ts / 900), np.nan)):
+        assert 100 < np.isfinite(read(system, ts, ys).tracks[0].ys).sum() <= 1024
+
+
+def test_a_filtered_trace_is_thinned_and_gives_its_threshold():
+    ts, ys = leaky_neuron(600.0, 0.05, spike=2.0, noise=0.0)
+    problem = read(mj.Neuron, ts[2:-2], np.convolve(ys, [1, 4, 6, 4, 1], "valid") / 16)
+    system = problem.model.system
+    assert len(problem.tracks[0].ts) <= 1024 and not problem.warnings
+    assert [float(system.threshold), float(system.reset)] == pytest.approx([-52, -70], abs=1)

@@ -7,7 +7,7 @@ from scipy import integrate
 import memjax as mj
 from memjax.tracks.ball._bounces import measure_bounces
 from tests.tracks.cyclers import read
-from tests.tracks.films import Film
+from tests.tracks.films import Film, off_a_table, on_a_spring
 
 
 def turning_points(restitution, count, seed):
@@ -88,3 +88,43 @@ def test_the_bounces_and_the_textbooks_gap_are_those_of_the_exact_flight(drag):
     np.testing.assert_allclose(found.height_ratio_roots[:2], np.sqrt(np.divide(tops[1:3], tops[:2])), atol=1e-3)
     assert found.drag_gap == pytest.approx(0.9 - found.textbook, abs=1e-3)
     assert ("the fitted drag alone makes a gap" in str(found)) == (drag > 0)
+
+
+@pytest.mark.parametrize(("bounces", "depth", "unit"), [(1, 0.3, 1.0), (1, 3.0, -500.0), (3, 0.75, 1.0), (2, 0.1, 1.0)])
+def test_the_bounces_on_a_table_are_used_and_the_fall_past_its_edge_is_not(bounces, depth, unit):
+    ts, ys = off_a_table(bounces, depth)
+    problem = read(mj.BouncingBall, ts, unit * ys)
+    assert float(problem.model.system.restitution) == pytest.approx(0.85, abs=0.02)
+    assert problem.tracks[0].arcs.bounces == bounces and problem.tracks[0].ts[0] == ts[0]
+    assert (problem.tracks[0].ys / unit).min() > -0.005
+    assert "falls past the floor" in " ".join(problem.assumptions) and not problem.warnings
+
+
+@pytest.mark.parametrize(
+    ("rate", "contact", "noise", "unit"), [(500, 0.018, 0.0, 1.0), (300, 0.04, 1e-4, -1e3), (240, 0.02, 1e-3, 1.0)]
+)
+def test_soft_contacts_are_left_out_and_take_no_time(rate, contact, noise, unit):
+    ts, ys = on_a_spring(rate, contact, noise=noise)
+    problem = read(mj.BouncingBall, ts, unit * ys)
+    system, track = problem.model.system, problem.tracks[0]
+    assert float(system.restitution) == pytest.approx(0.75, abs=0.01)
+    assert float(system.gravity) == pytest.approx(9.81 * abs(unit), rel=0.01)
+    assert track.paused[-1] == pytest.approx(track.arcs.bounces * contact, rel=0.2)
+    assert (
+        np.nanmin(track.ys / unit) > -0.005
+        and len(track.ts) <= 1024
+        and "soft contacts" in " ".join(problem.assumptions)
+    )
+    assert problem.bounds["sensor.noise.std"] == pytest.approx(1e-4 * abs(unit), rel=0.1)
+
+
+@pytest.mark.parametrize("changes", [{"noise": 0.0}, {"noise": 0.0, "diffusion": 0.3}, {"repeats": 0.1}], ids=str)
+def test_instant_bounces_are_no_soft_contacts(changes):
+    assert not read(mj.BouncingBall, *Film(rate=200.0, duration=1.8, **changes).shoot()).tracks[0].paused.any()
+
+
+def test_a_dense_film_is_thinned_before_the_search(monkeypatch):
+    monkeypatch.setattr("memjax.tracks.ball._mend._SEARCHED_ROWS", 300)
+    problem = read(mj.BouncingBall, *Film(rate=20_000.0, duration=1.5).shoot())
+    assert len(problem.tracks[0].arcs.ts) == 300 and "one row in 100" in " ".join(problem.assumptions)
+    assert float(problem.model.system.restitution) == pytest.approx(0.8, abs=0.02)

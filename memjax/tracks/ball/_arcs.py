@@ -1,12 +1,13 @@
 """From a raw track to the stretch of free flight, with its faults marked and rough values of the ball."""
 
+import contextlib
 import dataclasses
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from memjax.tracks.ball._ends import walls, with_dead_landing
+from memjax.tracks.ball._ends import ONE_LEVEL, edge, walls, with_dead_landing
 from memjax.tracks.ball._kalman import DRAG, FLOOR, GRAVITY, RESTITUTION, Balls
 from memjax.tracks.ball._marks import read_marks
 from memjax.tracks.ball._scale import Scale, accelerations, measure, moving
@@ -53,6 +54,21 @@ def find_arcs(ts: np.ndarray, ys: np.ndarray, *, sign: int | None = None, find_l
     """
     if marked := read_marks(ts, ys, sign):
         return marked
+    arcs, scale = _on_one_floor(ts, ys, sign, find_lost)
+    # The floor is sought at the lowest samples. Those are not on it if the ball passes the edge of a table.
+    for up in (sign,) if sign else (1, -1):
+        if (row := edge(ts, ys, scale, up)) is not None:
+            with contextlib.suppress(ValueError):
+                above, _ = _on_one_floor(ts, np.where(np.arange(len(ys)) < row, ys, np.nan), sign, find_lost)
+                # A search may end with a bounce that no sample bears out.
+                enough = above.bounces >= max(np.sum(arcs.impacts < arcs.ts[arcs.rows.stop - 3]), 1)
+                depth = above.values["floor"] - min(up * scale.lowest, up * scale.highest)
+                if above.sign == up and enough and depth > ONE_LEVEL * scale.extent:
+                    return dataclasses.replace(above, edge=row)
+    return arcs
+
+
+def _on_one_floor(ts: np.ndarray, ys: np.ndarray, sign: int | None, find_lost: bool) -> tuple[Arcs, Scale]:
     seen = np.isfinite(ys)
     if len(np.unique(ts[seen])) < LEAST_SAMPLES or np.ptp(ys[seen]) == 0:
         raise ValueError(f"a ball's track needs values that change, at {LEAST_SAMPLES} or more times.")
@@ -62,8 +78,8 @@ def find_arcs(ts: np.ndarray, ys: np.ndarray, *, sign: int | None = None, find_l
     # Frames that are made up could turn the bounce off a second wall into the top of an arc.
     arcs = _follow(ts, ys, part, scale, sign, find_lost and levels is None)
     if levels is not None:
-        return dataclasses.replace(arcs, second_wall=levels[arcs.sign > 0])
-    return with_dead_landing(arcs, ys, scale)
+        return dataclasses.replace(arcs, second_wall=levels[arcs.sign > 0]), scale
+    return with_dead_landing(arcs, ys, scale), scale
 
 
 def _follow(ts: np.ndarray, ys: np.ndarray, part: slice, scale: Scale, sign: int | None, find_lost: bool) -> Arcs:
@@ -122,11 +138,7 @@ def _fill_gaps(ts: np.ndarray, ys: np.ndarray, part: slice, step: float) -> tupl
     places = np.concatenate([[0], np.cumsum(pieces)])
     source = np.full(places[-1] + 1, -1)
     source[places] = np.arange(len(ts))[part]
-    return (
-        np.interp(np.arange(len(source)), places, ts[part]),
-        np.where(source < 0, np.nan, ys[source]),
-        source,
-    )
+    return np.interp(np.arange(len(source)), places, ts[part]), np.where(source < 0, np.nan, ys[source]), source
 
 
 def _best_attempt(ts: np.ndarray, ys: np.ndarray, scale: Scale, sign: int | None, find_lost: bool) -> _Attempt:
@@ -148,8 +160,8 @@ def _best_attempt(ts: np.ndarray, ys: np.ndarray, scale: Scale, sign: int | None
         sharp = story.score > max(_SHARP_SCORE, _SHARP_ROW_SCORE * len(story.events))
         if sharp and story.events["bounced"].sum() > 1 and np.ptp(explained) > _SHARP_EXTENT * scale.extent:
             break
-    best = max(attempts, key=lambda attempt: attempt.story.score)
-    if np.sum(~best.story.events["ignored"]) < LEAST_SAMPLES // 2 or best.story.events["score"][-1] <= 0:
+    best = max(attempts, key=lambda attempt: attempt.story.score, default=None)
+    if not best or np.sum(~best.story.events["ignored"]) < LEAST_SAMPLES // 2 or best.story.events["score"][-1] <= 0:
         raise ValueError("nothing in it moves like a ball in free flight.")
     return best
 
@@ -206,6 +218,5 @@ def _from_release(ts: np.ndarray, ys: np.ndarray, story: Story, guess: Guess) ->
     thrown = gaps + gravity * (ts[before] - top) ** 2 / 2
     if len(before) > 1 and np.median(np.abs(gaps)) < np.median(np.abs(thrown)):
         arc = falling
-    return Story(story.first + int(arc[0]), events[arc[0] :], story.score), state(
-        arc[: max(len(arc) // 2, _START_ROWS)]
-    )
+    start = state(arc[: max(len(arc) // 2, _START_ROWS)])
+    return Story(story.first + int(arc[0]), events[arc[0] :], story.score), start

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from memjax.io._cells import some
 from memjax.io._recording import Recording
 from memjax.tracks._settings import Settings
-from memjax.tracks._track import counted, some
+from memjax.tracks._track import counted
 from memjax.tracks.ball._impacts import ImpactFit, fit_impacts
 
 # A trend, or a difference between files, is reported from this many standard errors on.
@@ -43,9 +44,8 @@ def fit_heard(recordings: list[Recording], names: list[str], settings: Settings)
         try:
             fits.append(fitted := fit_impacts(recording.ts[kept]))
         except ValueError as error:
-            raise ValueError(
-                f"{name}: {error} Check the column, or choose one drop with `since` and `until`."
-            ) from None
+            fix = "Check the column, or choose one drop with `since` and `until`."
+            raise ValueError(f"{name}: {error} {fix}") from None
         prefix, suffix = (f"{name}: ", f"[{k + 1}]") if len(names) > 1 else ("", "")
         assumptions += [prefix + each for each in (*recording.assumptions, *_repairs(fitted, recording.lines[kept]))]
         warnings += [prefix + each for each in _doubts(fitted, recording.ts[kept])]

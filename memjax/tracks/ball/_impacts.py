@@ -42,7 +42,6 @@ class ImpactFit:
         restitution: The mean ratio of one flight to the one before, and its standard error.
         first_flight: The time from impact 0 to impact 1, and its standard error.
         timing_error: The deviation of the times.
-        scatter: The deviation of one bounce's restitution.
         trend: By how many standard errors the restitution grows from bounce to bounce.
     """
 
@@ -50,7 +49,6 @@ class ImpactFit:
     restitution: tuple[float, float]
     first_flight: tuple[float, float]
     timing_error: float
-    scatter: float
     trend: float
 
 
@@ -67,11 +65,8 @@ def fit_impacts(ts: np.ndarray) -> ImpactFit:
     times = (ts - ts[0]) / unit
     stories = [_number(times, *noises) for noises in itertools.product(_TIMING_ERRORS, _SCATTERS)]
     # So few times leave nothing to check a repair against.
-    numbers = (
-        max(stories, key=lambda story: story[0])[1]
-        if len(ts) > LEAST_IMPACTS + 1 or count < len(ts)
-        else np.arange(count)
-    )
+    too_few = len(ts) == count <= LEAST_IMPACTS + 1
+    numbers = np.arange(count) if too_few else max(stories, key=lambda story: story[0])[1]
     if np.sum(numbers >= 0) < LEAST_IMPACTS:
         raise ValueError("its intervals do not shrink as a bouncing ball's do.")
     fitted = _estimate(times[numbers >= 0], numbers[numbers >= 0], _resolution(ts) / unit)
@@ -161,7 +156,6 @@ def _estimate(ts: np.ndarray, numbers: np.ndarray, least_error: float) -> Impact
         restitution=(float(mean[2]), float(errors[2])),
         first_flight=(float(mean[1]), float(errors[1])),
         timing_error=float(weights @ deviations),
-        scatter=float(weights @ (deviations * _RATIOS) / rough[1]),
         trend=float(np.nan_to_num(weights @ (trends / deviations))),
     )
 

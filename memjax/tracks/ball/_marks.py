@@ -4,6 +4,8 @@ They show no curvature, so the search cannot read them. But a fall from a top of
 and that time shrinks by the restitution at each bounce.
 """
 
+import dataclasses
+
 import numpy as np
 from numpy.polynomial import Polynomial
 
@@ -79,9 +81,8 @@ def _tops_and_impacts(ts: np.ndarray, ys: np.ndarray, rows: np.ndarray, sign: in
     first = int(on_floor[0])
     height = heights[first] - (0 if drift is None else sign * drift[rows[first]])
     impacts = ts[rows[first:]][on_floor[first:]]
-    return _summary(
-        ts, rows[first:], sign, impacts, (gravity, restitution, level, height, noise), drift, "tops and impacts"
-    )
+    arcs = _summary(ts, rows[first:], sign, impacts, gravity, restitution, level, height, noise)
+    return dataclasses.replace(arcs, marks="tops and impacts", drift=drift)
 
 
 def _tops(ts: np.ndarray, ys: np.ndarray, rows: np.ndarray, sign: int | None) -> Arcs | None:
@@ -101,18 +102,10 @@ def _tops(ts: np.ndarray, ys: np.ndarray, rows: np.ndarray, sign: int | None) ->
         return None
     noise = max(noise, _LEAST_NOISE * (heights[0] - floor))
     impacts = ts[rows[:-1]] + spans / (1 + restitution)
-    return _summary(ts, rows, sign, impacts, (gravity, restitution, floor, heights[0], noise), None, "tops")
+    return _summary(ts, rows, sign, impacts, gravity, restitution, floor, heights[0], noise)
 
 
-def _summary(
-    ts: np.ndarray,
-    rows: np.ndarray,
-    sign: int,
-    impacts: np.ndarray,
-    numbers: tuple[float | np.floating, ...],
-    drift: np.ndarray | None,
-    marks: str,
-) -> Arcs:
+def _summary(ts: np.ndarray, rows: np.ndarray, sign: int, impacts: np.ndarray, *numbers: float | np.floating) -> Arcs:
     gravity, restitution, floor, height, noise = map(float, numbers)
     fall = (2 * (height - floor) / gravity) ** 0.5
     # With this diffusion, a fall ends about as far from its course as a click errs.
@@ -130,6 +123,5 @@ def _summary(
         noise=noise,
         start=np.array([height, 0.0]),
         fall_time=fall,
-        marks=marks,
-        drift=drift,
+        marks="tops",
     )

@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from memjax.io._cells import some
 from memjax.model._hybrid import AbstractSystem
+from memjax.tracks._model import NOISE
 from memjax.tracks._settings import Settings
-from memjax.tracks._signal import noise_level, running_median, usual_step
+from memjax.tracks._signal import LEAST_NOISE, noise_level, running_median, usual_step
 from memjax.tracks._starts import Reading
-from memjax.tracks._track import Track, counted, some
+from memjax.tracks._swings import between, shortened
+from memjax.tracks._track import Track, counted
 from memjax.tracks.ball._arcs import SHORT, find_arcs
+from memjax.tracks.ball._ends import without_contacts
+from memjax.tracks.ball._scale import moving
 from memjax.tracks.ball._summary import Arcs
 
 # The ball moves at a row if, within half a fall, it covers this share of the track's extent and this many
@@ -30,6 +35,8 @@ _DIFFUSION_MARGIN = 1.5
 _OTHER_UNITS = 3.0
 # The first velocity is known to what this many deviations of the noise make in the time of a fall.
 _START_NOISES = 3.0
+# The search takes a few seconds for this many rows, and may be run a dozen times.
+_SEARCHED_ROWS = 4096
 
 
 def read_balls(
@@ -54,50 +61,45 @@ def read_balls(
         )
     tracks = _level_floors(tracks, channel) if settings.given("floor") is None else tracks
     values = _values([track.arcs for track in tracks if track.arcs])
-    return Reading(system, [_started(track, channel, places) for track in tracks], values, signs[0])
+    # With less noise, a fit would set aside good samples for the slightest misfit, such as bounces that differ.
+    bounds = {NOISE: LEAST_NOISE * min(np.ptp(running_median(track.samples(channel)[2], 3)) for track in tracks)}
+    return Reading(system, [_started(track, channel, places) for track in tracks], values, signs[0], bounds)
 
 
 def _follow(track: Track, channel: int, sign: int | None, settings: Settings) -> Track:
     """Narrow a track to the free flight that `channel` shows, and mend its faults."""
+    if len(track.rows[moving(track.ts, track.ys[:, channel])]) > _SEARCHED_ROWS:
+        track = shortened(track, channel, settings, most=_SEARCHED_ROWS)
+    track = track if settings.keep_samples else without_contacts(track, channel)
     ts, ys = track.ts, track.ys[:, channel]
     # A row that is there twice, time and all, is one sample.
     twice = (np.diff(ts, prepend=np.nan) == 0) & (np.diff(ys, prepend=np.nan) == 0)
     ys = np.where(twice, np.nan, ys)
     find_lost = track.recording.counted if settings.lost_frames is None else settings.lost_frames
     try:
-        arcs = find_arcs(ts, ys, sign=sign, find_lost=find_lost)
+        arcs = find_arcs(ts, ys, sign=sign, find_lost=find_lost and np.ptp(track.rows) < len(ts))
     except ValueError as error:
         raise ValueError(f"{track.name}: {error} Check `value`, or use `raw` with `values` and `start`.") from None
     if sign is None:
         track = track.assuming(f"The axis points {'up' if arcs.sign > 0 else 'down'}; `axis` overrides this.")
     if arcs.marks:
         track = track.assuming(f"The rows are not frames, but the {arcs.marks} of the hops.")
-    first = arcs.rows.start if settings.since is None else 0
-    last = arcs.rows.stop if settings.until is None else len(ts)
-    if np.isfinite(ys[:first]).any():
-        track = track.assuming(
-            f"Free flight begins at {track.place(first)}. Left out before it, with the ball held or not found: "
-            f"{counted(first, 'row')}; `since` overrides this."
-        )
-    if np.isfinite(ys[last:]).any():
-        track = track.assuming(
-            f"The bounces can be followed until {track.place(last - 1)}. Left out after it: "
-            f"{counted(len(ts) - last, 'row')}; `until` overrides this."
-        )
-    track = _levelled(_retimed(track, arcs), arcs, channel)
-    faults = {"Glitches far from the path": arcs.glitches, "Repeated frames": arcs.repeated | twice}
-    for kind, rows in faults.items():
-        if rows.any() and not settings.keep_samples:
-            note = (
-                f"{kind} are left out: {rows.sum()}, on line {some(track.lines[rows])}; `keep_samples` overrides this."
-            )
-            track = track.without(rows).assuming(note)
-    used = np.zeros(len(ts), bool)
-    used[first:last] = ~(arcs.glitches & track.blank[track.rows])[first:last]
-    return dataclasses.replace(track.narrowed(first, last), arcs=arcs, warnings=_doubts(arcs, ys, used))
+    track = _corrected(track, arcs, channel)
+    if not settings.keep_samples:
+        track = track.without(arcs.glitches, "Glitches far from the path")
+        track = track.without(arcs.repeated | twice, "Repeated frames")
+    end = "where the bounces end" if arcs.edge is None else "where the ball falls past the floor, as off a table"
+    flight = between(track, arcs.rows.start, arcs.rows.stop, settings, ("where free flight begins", end))
+    used = np.isin(track.rows, flight.rows) & ~(arcs.glitches & track.blank[track.rows])
+    # The fall past an edge is explained, although it is not used.
+    used[arcs.edge or len(ts) :] = True
+    flight = dataclasses.replace(flight, arcs=arcs, warnings=_doubts(arcs, ys, used))
+    # The first bounces are the exact ones.
+    return shortened(flight, channel, dataclasses.replace(settings, since=flight.ts[0]))
 
 
-def _retimed(track: Track, arcs: Arcs) -> Track:
+def _corrected(track: Track, arcs: Arcs, channel: int) -> Track:
+    """Put the times right for lost and copied frames, and the heights for a floor that drifts."""
     lost, extra = arcs.frames > 1, arcs.frames == 0
     if lost.any():
         track = track.assuming(
@@ -107,21 +109,14 @@ def _retimed(track: Track, arcs: Arcs) -> Track:
     if extra.any():
         where = some(track.lines[extra])
         track = track.assuming(f"Copied frames take no time, on line {where}; `lost_frames=False` overrides this.")
-    times = track.times.copy()
-    times[track.rows.stop :] += arcs.ts[-1] - track.ts[-1]
-    times[track.rows] = arcs.ts
-    return dataclasses.replace(track, times=times)
-
-
-def _levelled(track: Track, arcs: Arcs, channel: int) -> Track:
-    if arcs.drift is None:
-        return track
-    shift = track.shift.copy()
-    shift[track.rows, channel] += arcs.drift
-    return dataclasses.replace(track, shift=shift).assuming(
-        f"The impacts drift by {arcs.drift[-1]:+.3g}, as when the ball moves across the view. Heights count from a "
-        "curve through them, and the floor is that at the start."
-    )
+    delays, shift = np.interp(np.arange(len(track.times)), track.rows, arcs.ts - track.ts), track.shift.copy()
+    if arcs.drift is not None:
+        shift[track.rows, channel] += arcs.drift
+        track = track.assuming(
+            f"The impacts drift by {arcs.drift[-1]:+.3g}, as when the ball moves across the view. Heights count from a "
+            "curve through them, and the floor is that at the start."
+        )
+    return dataclasses.replace(track, times=track.times + delays, shift=shift)
 
 
 def _doubts(arcs: Arcs, ys: np.ndarray, used: np.ndarray) -> tuple[str, ...]:
@@ -130,11 +125,11 @@ def _doubts(arcs: Arcs, ys: np.ndarray, used: np.ndarray) -> tuple[str, ...]:
     smooth = ys[seen] if arcs.marks else running_median(ys[seen], 5)
     width, extent = max(round(arcs.fall_time / 2 / usual_step(arcs.ts)), 3), np.ptp(smooth)
     reach = np.ptp(sliding_window_view(np.pad(smooth, (width // 2, (width - 1) // 2), "edge"), width), axis=1)
-    moving = reach > _MOVING_SHARE * extent + _MOVING_NOISES * min(arcs.noise, raw := noise_level(arcs.ts, ys))
-    dropped, doubts = int(np.sum(moving & ~used[seen])), []
-    if dropped > _MUCH * moving.sum():
+    moves = reach > _MOVING_SHARE * extent + _MOVING_NOISES * min(arcs.noise, raw := noise_level(arcs.ts, ys))
+    dropped, doubts = int(np.sum(moves & ~used[seen])), []
+    if dropped > _MUCH * moves.sum():
         doubts.append(
-            f"Of the {moving.sum()} rows in which the ball moves, {dropped} are left out, since one bouncing ball "
+            f"Of the {moves.sum()} rows in which the ball moves, {dropped} are left out, since one bouncing ball "
             "does not explain them. Look at the track, and choose a stretch with `since` and `until`."
         )
     if arcs.second_wall is not None:
@@ -186,7 +181,7 @@ def _values(every: list[Arcs]) -> dict[str, float]:
 def _started(track: Track, channel: int, places: tuple[int, int]) -> Track:
     """Give a track the start that its arcs show, if it begins where they do."""
     arcs = track.arcs
-    if arcs is None or arcs.ts[arcs.rows.start] != track.ts[0]:
+    if arcs is None or abs(arcs.ts[arcs.rows.start] - track.ts[0]) > usual_step(arcs.ts) / 2:
         return track
     velocity_std = _START_NOISES * arcs.noise / arcs.fall_time + arcs.values["diffusion"] * usual_step(arcs.ts) ** 0.5
     start = {places[0]: (float(arcs.start[0]), arcs.noise), places[1]: (float(arcs.start[1]), velocity_std)}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memjax.tracks._signal import LEAST_NOISE, noise_level, running_median, usual_step
+from memjax.tracks._signal import LEAST_NOISE, despiked, noise_level, running_median, usual_step
 
 # Curvatures within this factor of each other count as one.
 _CLUSTER = 1.4
@@ -14,14 +14,10 @@ _MEDIAN, _SHORT = 7, 60
 _STILL_NOISES, _STILL_SHARE = 3, 0.01
 # Rows that are searched beside the moving ones, with a quarter of those: the first of a fall hardly move.
 _MARGIN = 10
-# A sample is a glitch if it is this many deviations, and this many usual moves, from its neighbours' median.
-_GLITCH_NOISES, _GLITCH_MOVES = 4, 3
 # Second differences are taken at this many lags, and count if they are this many of their deviations from zero.
 _LAGS, _CLEAR = 16, 2.5
 # Resampling a track with long gaps may multiply its rows by this at most.
 _MOST_FILLED = 20
-# The first fall is timed between these shares of its depth, clear of the release and of the impact.
-_FALL_FROM, _FALL_TO = 0.2, 0.8
 
 
 class Scale(NamedTuple):
@@ -71,10 +67,7 @@ def accelerations(ts: np.ndarray, ys: np.ndarray, scale: Scale) -> list[float]:
     seen = np.isfinite(ys)
     ts, ys = ts[seen], ys[seen]
     count = min(round((ts[-1] - ts[0]) / scale.step), _MOST_FILLED * len(ts)) + 1
-    even = np.interp(ts[0] + scale.step * np.arange(count), ts, ys)
-    middle = running_median(even, 5)
-    allowed = _GLITCH_NOISES * scale.noise + _GLITCH_MOVES * running_median(np.abs(np.gradient(middle)), 9)
-    even = np.where(np.abs(even - middle) > allowed, middle, even)
+    even = despiked(np.interp(ts[0] + scale.step * np.arange(count), ts, ys), scale.noise)
     votes = []
     for lag in np.unique(np.geomspace(1, max(count // 4, 1), _LAGS).round().astype(int)):
         width = max(lag // 2, 1)
@@ -88,19 +81,8 @@ def accelerations(ts: np.ndarray, ys: np.ndarray, scale: Scale) -> list[float]:
                 value = sign * np.exp(np.median(logs[k : ends[k]])) / (lag * scale.step) ** 2
                 # Neighbouring differences at a long lag agree by themselves.
                 votes.append(((ends[k] - k) / lag**0.5, float(value)))
-    ranked = [value for _, value in sorted(votes, reverse=True)]
     distinct: list[float] = []
-    for value in [*ranked[:1], _first_fall(middle, scale), *ranked[1:]]:
+    for _, value in sorted(votes, reverse=True):
         if not any(1 / _CLUSTER < value / other < _CLUSTER for other in distinct):
             distinct.append(value)
     return distinct
-
-
-def _first_fall(even: np.ndarray, scale: Scale) -> float:
-    """Give the acceleration of a ball that is dropped at the start, from the time to fall most of its way."""
-    fallen = np.abs(even - even[0])
-    last = int(np.argmax(fallen >= _FALL_TO * fallen.max()))
-    first = int(np.flatnonzero(fallen[: last + 1] <= _FALL_FROM * fallen.max())[-1])
-    reach = (2 * fallen[last]) ** 0.5 - (2 * fallen[first]) ** 0.5
-    size = (reach / (max(last - first, 1) * scale.step)) ** 2 or scale.extent / scale.step**2
-    return float(np.copysign(size, even[last] - even[0]))

@@ -10,20 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memjax.tracks.ball._kalman import (
-    FLOOR,
-    GRAVITY,
-    HEIGHT,
-    RESTITUTION,
-    VELOCITY,
-    Balls,
-    bounce,
-    clearance,
-    fly,
-    join,
-    log_consistent,
-    observe,
-)
+from memjax.tracks.ball import _kalman as kalman
+from memjax.tracks.ball._kalman import FLOOR, GRAVITY, HEIGHT, RESTITUTION, VELOCITY, Balls, join
 from memjax.tracks.ball._scale import Scale
 
 _BEAM = 16
@@ -97,10 +85,7 @@ def search(ts: np.ndarray, ys: np.ndarray, guess: Guess, scale: Scale, *, find_l
     balls, beam = guess.prior.take(np.arange(0)), np.zeros(0, _HYPOTHESIS)
     history, best, repeated = [], (-np.inf, 0, 0), repeats(ys)
     gravity = guess.prior.mean[0, GRAVITY]
-    least_hop, fall = (
-        _least_hop(gravity, guess.noise, scale),
-        (2 * scale.extent / gravity) ** 0.5 / scale.step,
-    )
+    least_hop, fall = _least_hop(gravity, guess.noise, scale), (2 * scale.extent / gravity) ** 0.5 / scale.step
     left = np.isfinite(ys).sum() - np.cumsum(np.isfinite(ys))
     for row, y in enumerate(ys):
         if len(beam):
@@ -161,25 +146,25 @@ def _advance(
             late["score"] -= _LOSS + np.log(late["frames"] - 1)
             parts.append(_seen(*_flights(balls.take(leaders), late, sample.dt, guess), sample.y, guess, scale))
     balls, beam = join(*(part[0] for part in parts)), np.concatenate([part[1] for part in parts])
-    beam["score"] += log_consistent(balls, beam["bounced"] * beam["frames"] * sample.dt)
+    beam["score"] += kalman.log_consistent(balls, beam["bounced"] * beam["frames"] * sample.dt)
     return balls, beam
 
 
 def _flights(balls: Balls, beam: np.ndarray, dt: float, guess: Guess) -> tuple[Balls, np.ndarray]:
     """Fly each ball on, and add a copy that bounces if it can have reached the floor."""
-    flown = fly(balls, dt * beam["frames"], guess.diffusion)
-    above, deviation = clearance(flown)
+    flown = kalman.fly(balls, dt * beam["frames"], guess.diffusion)
+    above, deviation = kalman.clearance(flown)
     near = np.flatnonzero((above < _NEAR_FLOOR * deviation) & (flown.mean[:, VELOCITY] < 0))
     if not len(near) or dt == 0:
         return flown, beam
     bounced = beam[near]
     bounced["bounced"] = True
-    return join(flown, bounce(flown.take(near), dt * bounced["frames"])), np.concatenate([beam, bounced])
+    return join(flown, kalman.bounce(flown.take(near), dt * bounced["frames"])), np.concatenate([beam, bounced])
 
 
 def _seen(balls: Balls, beam: np.ndarray, y: float, guess: Guess, scale: Scale) -> tuple[Balls, np.ndarray]:
     beam = beam.copy()
-    balls, beam["surprise"], log_likelihood = observe(balls, y, guess.noise)
+    balls, beam["surprise"], log_likelihood = kalman.observe(balls, y, guess.noise)
     beam["score"] += log_likelihood + np.log(scale.extent + 6 * scale.noise)
     beam["glitches"] = 0
     return balls, beam
@@ -200,21 +185,13 @@ def _hop(balls: Balls) -> np.ndarray:
 
 def _plausible(balls: Balls, beam: np.ndarray, gravity: float, least_hop: float) -> np.ndarray:
     """Rule out what is no ball, and a ball whose next hop is too low."""
-    mean = balls.mean
-    spent = beam["bounced"] & (_hop(balls) < least_hop)
-    alive = (
-        _between(mean[:, GRAVITY] / gravity, *_GRAVITIES)
-        & _between(mean[:, RESTITUTION], *_RESTITUTIONS)
-        & (beam["glitches"] <= _MOST_GLITCHES)
-        & (beam["score"] > -_HOPELESS)
-    )
+    lower, upper = np.c_[np.multiply(_GRAVITIES, gravity), _RESTITUTIONS]
+    values, spent = balls.mean[:, [GRAVITY, RESTITUTION]], beam["bounced"] & (_hop(balls) < least_hop)
+    alive = ((lower < values) & (values < upper)).all(1)
+    alive &= (beam["glitches"] <= _MOST_GLITCHES) & (beam["score"] > -_HOPELESS)
     # Once the ball has clearly come to rest, its worse accounts must not go on to explain the rest.
     lead = beam["score"][alive & spent].max(initial=-np.inf) - beam["score"][alive & ~spent].max(initial=0)
     return alive & ~spent & (lead < _DECISIVE)
-
-
-def _between(values: np.ndarray, lower: float, upper: float) -> np.ndarray:
-    return (lower < values) & (values < upper)
 
 
 def _prune(beam: np.ndarray, alive: np.ndarray, row: int, fall: int) -> np.ndarray:
@@ -240,11 +217,11 @@ def replay(ts: np.ndarray, ys: np.ndarray, events: np.ndarray, guess: Guess) -> 
     balls.cov[:, HEIGHT, HEIGHT] = noises**2
     for y, dt, event in zip(ys[1:], np.diff(ts), events[1:], strict=True):
         dts = np.full(len(noises), dt * event["frames"])
-        balls = fly(balls, dts, diffusions)
+        balls = kalman.fly(balls, dts, diffusions)
         if event["bounced"]:
-            balls = bounce(balls, dts)
+            balls = kalman.bounce(balls, dts)
         if not event["ignored"]:
-            balls, _, log_likelihood = observe(balls, y, noises)
+            balls, _, log_likelihood = kalman.observe(balls, y, noises)
             total += log_likelihood
     best = np.nanargmax(total, keepdims=True)
     return balls.take(best), noises[best].item(), diffusions[best].item()

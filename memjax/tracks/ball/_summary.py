@@ -25,6 +25,7 @@ class Arcs:
         marks: What the rows are, if they are not frames of a film: "tops", or "tops and impacts".
         drift: How far the floor has moved at each row, along the file's axis, if it clearly moves.
         second_wall: The level along the file's axis at which the ball also turns sharply, if it does.
+        edge: The row from which the ball is below the floor, if it passes the floor's edge.
     """
 
     sign: int
@@ -42,6 +43,7 @@ class Arcs:
     marks: str = ""
     drift: np.ndarray | None = None
     second_wall: float | None = None
+    edge: int | None = None
 
     @property
     def bounces(self) -> int:

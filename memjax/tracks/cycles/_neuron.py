@@ -1,18 +1,17 @@
 """The repairs to a neuron's track, and the starting values."""
 
-import dataclasses
 import itertools
 
 import numpy as np
 
 from memjax.model._hybrid import AbstractSystem
 from memjax.tracks._settings import Settings
-from memjax.tracks._signal import distinct, noise_level, usual_step
+from memjax.tracks._signal import noise_level, usual_step
 from memjax.tracks._starts import Reading
-from memjax.tracks._track import Track, counted, some
+from memjax.tracks._swings import between, shortened
+from memjax.tracks._track import Track, counted
 from memjax.tracks.cycles._relaxation import fit_relaxation
 from memjax.tracks.cycles._spikes import find_spikes
-from memjax.tracks.cycles._swings import between, thinned
 
 # Fewer samples than this show no spike.
 _LEAST_SAMPLES = 8
@@ -31,12 +30,7 @@ def read_neurons(system: AbstractSystem, tracks: list[Track], channel: int, sett
     if not settings.raw:
         tracks = [_mended(track, channel, settings) for track in tracks]
     longest = max(tracks, key=lambda track: len(track.ts))
-    return Reading(system, tracks, _values(*_samples(longest, channel)[1:]))
-
-
-def _samples(track: Track, channel: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows = distinct(track.ts, track.ys[:, channel])
-    return rows, track.ts[rows], track.ys[rows, channel]
+    return Reading(system, tracks, _values(*longest.samples(channel)[1:]))
 
 
 def _resets(ts: np.ndarray, ys: np.ndarray) -> np.ndarray:
@@ -47,42 +41,39 @@ def _resets(ts: np.ndarray, ys: np.ndarray) -> np.ndarray:
 
 
 def _mended(track: Track, channel: int, settings: Settings) -> Track:
-    _, ts, ys = _samples(track, channel)
-    if len(ts) < _LEAST_SAMPLES or np.ptp(ys) == 0:
+    if len(ys := track.samples(channel)[2]) < _LEAST_SAMPLES or np.ptp(ys) == 0:
         return track
     track = track if settings.keep_samples else _without_spikes(track, channel)
-    rows, ts, ys = _samples(track, channel)
+    rows, ts, ys = track.samples(channel)
     resets = _resets(ts, ys)
     if not len(resets):
-        return track.doubting("No spike was found, so the threshold and the reset mean nothing.")
-    if len(resets) == 1:
-        return thinned(track, float(np.ptp(ts)) / 2, settings)
+        track = track.doubting("No spike was found, so the threshold and the reset mean nothing.")
+    if len(resets) < 2:
+        return shortened(track, channel, settings, leg=float(np.ptp(ts)) / 2)
     intervals = np.diff(ts[resets])
     # Noise alone makes long waits too, and those show as intervals that vary.
     silent = _SILENT * intervals.max() + intervals.std() * len(intervals) ** 0.5
     first = int(rows[resets[0]]) if ts[resets[0]] - ts[0] > silent else 0
     last = int(rows[resets[-1]]) + 1 if ts[-1] - ts[resets[-1]] > silent else len(track.ts)
     track = between(track, first, last, settings, ("where the firing begins", "where the firing ends"))
-    return thinned(track, float(np.median(intervals)) / 2, settings)
+    return shortened(track, channel, settings, leg=float(np.median(intervals)) / 2)
 
 
 def _without_spikes(track: Track, channel: int) -> Track:
     """Leave out each spike's samples, and stop the model's clock meanwhile, since its reset takes no time."""
-    rows, ts, ys = _samples(track, channel)
+    rows, ts, ys = track.samples(channel)
     noise = noise_level(ts, ys)
     spikes = find_spikes(ts, ys, noise)
     if not len(spikes):
         return track
-    inside, paused = np.zeros(len(track.ts), bool), np.zeros(len(track.times))
+    inside, spans = np.zeros(len(track.rows), bool), ts[spikes + np.array([1, 0])]
     for before, after in spikes:
         # A spike that the end cuts off has no sample after it.
         inside[rows[before] + 1 : rows[after] + (after == len(ys) - 1)] = True
-        paused += np.clip(track.times, ts[before + 1], ts[after]) - ts[before + 1]
-    duration = np.median(ts[spikes[:, 1]] - ts[spikes[:, 0] + 1])
-    track = dataclasses.replace(track.without(inside), paused=paused).assuming(
-        f"The samples of {counted(len(spikes), 'spike')} are left out, from line "
-        f"{some(track.lines[rows[spikes[:, 0]] + 1])}, and the model's clock stops for the {duration:.3g} that one "
-        "lasts. So the threshold is where a spike starts; `keep_samples` overrides this."
+    track = track.without(inside, f"The samples of {counted(len(spikes), 'spike')}").pausing(spans)
+    track = track.assuming(
+        f"The model's clock stops for the {np.median(np.diff(spans)):.3g} that a spike lasts, so the threshold is "
+        "where one starts."
     )
     onsets = ys[spikes[:, 0]]
     move = np.sqrt(np.mean((onsets - ys[np.maximum(spikes[:, 0] - 1, 0)]) ** 2))

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from memjax.model._hybrid import AbstractSystem
-from memjax.tracks._starts import Reading
+from memjax.tracks._swings import find_swings
 from memjax.tracks._track import Track
-from memjax.tracks.cycles._swings import find_swings
 
 # A fit starts inside the bounds, where each parameter is felt: the restitution in this range, or at this value if the
 # track has one peak, and the drag at this share of the frequency.
@@ -18,23 +16,21 @@ _BELOW = 0.05
 _NEAREST_WALL = 0.9
 
 
-def read_pendulums(system: AbstractSystem, tracks: list[Track], channel: int) -> Reading:
+def pendulum_values(tracks: list[Track], channel: int) -> dict[str, float]:
     """Take a swing from the wall and back, in the longest track, as a small oscillation about zero."""
-    longest = max(tracks, key=lambda track: len(track.ts))
-    swings = find_swings(longest.ts, longest.ys[:, channel])
+    swings = find_swings(max(tracks, key=lambda track: len(track.rows)), channel)
     if swings is None:
-        return Reading(system, tracks, {})
+        return {}
     (wall, top), period = swings.levels(), sum(swings.durations())
     arc = 2 * np.arccos(np.clip(wall / top, -1, _NEAREST_WALL)) if top > 0 else np.pi
     squares = swings.extremes()[1] ** 2 - wall**2
     speeds = np.sqrt(squares[squares > 0])
     ratio = np.median(speeds[1:] / speeds[:-1]) if len(speeds) > 1 else _USUAL_RESTITUTION
     frequency = float(arc / period)
-    values = {
+    return {
         "frequency": frequency,
         "restitution": float(np.clip(ratio, *_RESTITUTIONS)),
         "drag": _DRAG * frequency,
         "diffusion": _DIFFUSION * (top - wall) / period**0.5 * frequency,
         "wall": wall - _BELOW * (top - wall),
     }
-    return Reading(system, tracks, values)

@@ -1,7 +1,5 @@
 """Rough values of the law `dy = rate (level - y) dt + diffusion dW`, from the legs between jumps."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 # The rates that are tried, in inverse periods. Below them a leg is straight, and above them it stalls.
@@ -12,21 +10,13 @@ _APART = 1 / 3
 _LEAST_DIFFUSION = 0.03
 
 
-class Relaxation(NamedTuple):
-    """The rate, a level for each kind of leg, and the diffusion."""
-
-    rate: float
-    levels: list[float]
-    diffusion: float
-
-
 def fit_relaxation(
     ts: np.ndarray, ys: np.ndarray, legs: list[list[slice]], period: float, swing: float, noise: float
-) -> Relaxation | None:
+) -> tuple[float, list[float], float] | None:
     """Regress each sample on an earlier one of its leg. `legs` has a list for each level.
 
     Returns:
-        The values, or `None` if no leg of some level has two samples.
+        The rate, the levels and the diffusion, or `None` if no leg of some level has two samples.
     """
     pairs = [_pairs(each) for each in legs]
     if not all(len(early) for early, _ in pairs):
@@ -42,7 +32,7 @@ def fit_relaxation(
             spans.append(span)
         squares, span = np.concatenate(misfits) ** 2, np.concatenate(spans)
         variance = max((squares.mean() - 2 * noise**2) / span.mean(), (_LEAST_DIFFUSION * swing) ** 2 / period)
-        fits.append((float(np.sum(squares / span)), Relaxation(float(rate), levels, float(variance**0.5))))
+        fits.append((float(np.sum(squares / span)), (float(rate), levels, float(variance**0.5))))
     return min(fits)[1]
 
 

@@ -39,13 +39,9 @@ def find_spikes(ts: np.ndarray, ys: np.ndarray, noise: float) -> np.ndarray:
         after = len(ys) - 1
         if k + 1 < len(turns):
             after = peak + int(np.argmin(slopes[peak : turns[k + 1]])) + 1
-            # The fall slows down long before it ends, so it is followed for as long as it is clear.
-            while after < turns[k + 1] and _still_falls(ys, after, after - peak, least):
+            # The fall slows down long before it ends, so it is followed for as long as it is clear. In dense samples
+            # one move is lost in the noise, so this looks ahead by half of the fall so far.
+            while after < turns[k + 1] and ys[after] - ys[after : after + max((after - peak) // 2, 1) + 1][-1] > least:
                 after += 1
         spikes.append((before, after))
     return np.array(spikes, int).reshape(-1, 2)
-
-
-def _still_falls(ys: np.ndarray, row: int, since_peak: int, least: float) -> bool:
-    """Look ahead by half of the fall so far, since in dense samples one move is lost in the noise."""
-    return bool(ys[row] - ys[min(row + max(since_peak // 2, 1), len(ys) - 1)] > least)

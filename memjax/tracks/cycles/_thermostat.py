@@ -10,9 +10,9 @@ from memjax.systems import LaggedThermostat
 from memjax.tracks._settings import Settings
 from memjax.tracks._signal import usual_step
 from memjax.tracks._starts import Reading
+from memjax.tracks._swings import Swings, between, find_swings, shortened, without_glitches
 from memjax.tracks._track import Track
 from memjax.tracks.cycles._relaxation import fit_relaxation
-from memjax.tracks.cycles._swings import Swings, between, find_swings, thinned, without_glitches
 from memjax.tracks.cycles._turns import Lag, measure_lag
 
 # A first or last leg is no part of a cycle if it ends this many swings beyond the farthest turn.
@@ -42,9 +42,9 @@ def read_thermostats(
 ) -> Reading:
     """Mend tracks whose `channel` is the temperature, and take the starting values from the longest."""
     if not settings.raw:
-        tracks = [_mended(track, channel, settings) for track in tracks]
+        tracks = [shortened(_mended(track, channel, settings), channel, settings) for track in tracks]
     longest = max(range(len(tracks)), key=lambda k: len(tracks[k].ts))
-    swings = find_swings(tracks[longest].ts, tracks[longest].ys[:, channel])
+    swings = find_swings(tracks[longest], channel)
     if swings is None:
         return Reading(system, tracks, {})
     lag, period = measure_lag(swings), sum(swings.durations())
@@ -54,7 +54,7 @@ def read_thermostats(
         tracks[longest] = tracks[longest].assuming(
             f"Since {' and '.join(reasons)}, the system is LaggedThermostat; `raw` overrides this."
         )
-    bounds = {"rate": (_LEAST_RATE / period, None)}
+    bounds = {"system.rate": _LEAST_RATE / period}
     if not isinstance(system, LaggedThermostat):
         return Reading(system, tracks, _values(swings, Lag(0.0, False, 0.0, 0.0)), bounds=bounds)
     values = _values(swings, lag)
@@ -63,7 +63,7 @@ def read_thermostats(
         "wander": max(_scatter(swings), _LEAST_WANDER * float(np.ptp(swings.levels()))),
         "wander_time": _WANDER_PERIODS * period,
     }
-    bounds["lag"] = (_LEAST_LAG * min(swings.durations()), None)
+    bounds["system.lag"] = _LEAST_LAG * min(swings.durations())
     return Reading(system, [_started(track, channel, values) for track in tracks], values, bounds=bounds)
 
 
@@ -78,11 +78,11 @@ def _may_add_states(system: AbstractSystem, tracks: list[Track], settings: Setti
 def _mended(track: Track, channel: int, settings: Settings) -> Track:
     """Leave out glitches, the wait before a warm-up, and what follows once the thermostat is switched off."""
     track = track if settings.keep_samples else without_glitches(track, channel)
-    swings = find_swings(track.ts, track.ys[:, channel])
+    swings = find_swings(track, channel)
     if swings is None or len(swings.inner) == len(swings.turns):
         return track.doubting("No whole cycle was found, so the switching temperatures may mean nothing.")
     track = _between_gaps(track, swings, settings)
-    swings = find_swings(track.ts, track.ys[:, channel]) or swings
+    swings = find_swings(track, channel) or swings
     ys, turns, (troughs, peaks) = swings.ys, swings.turns, swings.extremes()
     margin = _BEYOND * np.ptp(swings.levels())
     outside = (ys < troughs.min() - margin) | (ys > peaks.max() + margin)
@@ -95,8 +95,7 @@ def _mended(track: Track, channel: int, settings: Settings) -> Track:
             first = int(swings.rows[waiting])
     if outside[turns[-1]]:
         last = int(swings.rows[turns[-2]]) + 1
-    track = between(track, first, last, settings, ("where the warm-up gets under way", "where the cycles end"))
-    return thinned(track, min(swings.durations()), settings)
+    return between(track, first, last, settings, ("where the warm-up gets under way", "where the cycles end"))
 
 
 def _between_gaps(track: Track, swings: Swings, settings: Settings) -> Track:
@@ -167,7 +166,6 @@ def _values(swings: Swings, lag: Lag) -> dict[str, float]:
 
 def _started(track: Track, channel: int, values: dict[str, float]) -> Track:
     """Start the source near the first sample, as far off as the fastest heating or cooling puts it."""
-    ys = track.ys[:, channel]
-    first = float(ys[np.isfinite(ys)][0])
+    first = float(track.samples(channel)[2][0])
     farthest = max(abs(values[name] - first) for name in ("off_level", "on_level"))
     return dataclasses.replace(track, start={1: (first, values["lag"] * values["rate"] * farthest), 2: (0.0, 1.0)})

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memjax.tracks.cycles._swings import Swings
+from memjax.tracks._swings import Swings
 
 # The lags that are tried, in shorter legs, and the rates, in inverse periods. Their products stay below 1.
 _LAGS, _RATES = np.r_[0, np.geomspace(0.03, 0.6, 9)], (0.1, 0.5, 1.5, 3.0)

@@ -1,4 +1,4 @@
-"""The cycles of a signal that swings between two levels, and the repairs that any such track needs."""
+"""The cycles of a signal that swings between two levels, and the repairs that any track may need."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from memjax.tracks._settings import Settings
-from memjax.tracks._signal import distinct, noise_level, running_median, turning_points, usual_step
-from memjax.tracks._track import Track, counted, some
+from memjax.tracks._signal import noise_level, running_median, turning_points, usual_step
+from memjax.tracks._track import Track, counted
 
 # With fewer samples than this, there is no shape to read.
 _LEAST_SAMPLES = 5
@@ -20,8 +20,8 @@ _LASTING, _LEAST_TURNS, _GROWTH = 0.75, 4, 2.25
 _RUNG, _LEAST_SHARE = 1.5, 0.002
 # A glitch is this many deviations of the noise, and this many usual moves, from the median of its neighbours.
 _GLITCH_NOISES, _GLITCH_MOVES = 6.0, 5.0
-# A fit takes no longer than a ball's with this many rows. A longer track is thinned, down to this many rows in a leg.
-_MANY_ROWS, _LEG_ROWS = 1024, 20
+# A fit of this many rows takes about as long as its compile. A longer track is thinned, down to this many in a leg.
+_MANY_ROWS, _LEG_ROWS = 1024, 10
 
 
 class Swings(NamedTuple):
@@ -60,66 +60,77 @@ class Swings(NamedTuple):
         return rise, fall
 
 
-def find_swings(ts: np.ndarray, ys: np.ndarray) -> Swings | None:
+def find_swings(track: Track, channel: int) -> Swings | None:
     """Find the cycles, however small they are beside a warm-up. Without any swing, return `None`."""
-    rows = distinct(ts, ys)
-    ts, ys = ts[rows], ys[rows]
+    rows, ts, ys = track.samples(channel)
     if len(rows) < _LEAST_SAMPLES or np.ptp(ys) == 0:
         return None
     noise, extent = noise_level(ts, ys), float(np.ptp(ys))
-    size, best = max(_NOISE_SWING * noise, _LEAST_SHARE * extent), (0.0, extent / 2)
-    while best[0] < _LASTING and (remaining := len(turning_points(ys, _GROWTH * size))) >= _LEAST_TURNS:
-        share = remaining / len(turning_points(ys, size))
-        best = max(best, (share, _GROWTH**0.5 * size))
-        size *= _RUNG
+    size, best, turns = max(_NOISE_SWING * noise, _LEAST_SHARE * extent), (0.0, extent / 2), ys
+    while best[0] < _LASTING and len(turns := turns[turning_points(turns, size)]):
+        if (remaining := len(turning_points(turns, _GROWTH * size))) < _LEAST_TURNS:
+            break
+        best, size = max(best, (remaining / len(turns), _GROWTH**0.5 * size)), size * _RUNG
     swings = Swings(rows, ts, ys, noise, turning_points(ys, best[1]))
     return swings if swings.levels()[0] < swings.levels()[1] else None
 
 
 def without_glitches(track: Track, channel: int) -> Track:
     """Leave out one or two samples in a row that lie far from their neighbours, such as a logger's error codes."""
-    rows = distinct(track.ts, track.ys[:, channel])
+    rows, ts, ys = track.samples(channel)
     if len(rows) <= 2 * _LEAST_SAMPLES:
         return track
-    ts, ys = track.ts[rows], track.ys[rows, channel]
     middle, spans = running_median(ys, 5), np.diff(ts)
     speed = np.quantile(np.abs(np.diff(middle)) / spans, 0.75)
     reach = np.maximum(np.r_[spans, 0], np.r_[0, spans])
     moves = np.maximum(running_median(np.abs(np.gradient(middle)), 9), speed * reach)
     far = rows[np.abs(ys - middle) > _GLITCH_NOISES * noise_level(ts, ys) + _GLITCH_MOVES * moves]
-    if not len(far):
-        return track
-    return track.without(np.isin(np.arange(len(track.ts)), far)).assuming(
-        f"Glitches far from the path are left out: {len(far)}, on line {some(track.lines[far])}; `keep_samples` "
-        "overrides this."
-    )
+    return track.without(np.isin(np.arange(len(track.rows)), far), "Glitches far from the path")
 
 
 def between(track: Track, first: int, last: int, settings: Settings, reasons: tuple[str, str]) -> Track:
     """Keep the rows from `first` up to `last`, as far as the user has not chosen the ends, and say why."""
-    count = len(track.ts)
+    count = len(track.rows)
     first, last = first if settings.since is None else 0, last if settings.until is None else count
-    if first:
-        track = track.assuming(
-            f"Left out before {track.place(first)}, {reasons[0]}: {counted(first, 'row')}; `since` overrides this."
-        )
-    if last < count:
-        track = track.assuming(
-            f"Left out after {track.place(last - 1)}, {reasons[1]}: {counted(count - last, 'row')}; `until` "
-            "overrides this."
-        )
+    for side, edge, rows, reason, option in (
+        ("before", first, slice(first), reasons[0], "since"),
+        ("after", last - 1, slice(last, count), reasons[1], "until"),
+    ):
+        if np.isfinite(track.ys[rows]).any():
+            place, amount = track.place(edge), counted(int(np.ptp(track.rows[rows])) + 1, "row")
+            track = track.assuming(f"Left out {side} {place}, {reason}: {amount}; `{option}` overrides this.")
     return track.narrowed(first, last)
 
 
-def thinned(track: Track, leg: float, settings: Settings) -> Track:
-    """Fit only every so many rows of a long track whose shorter `leg` is densely sampled."""
-    ts = track.ts
-    if not settings.for_fit or settings.keep_samples or len(ts) <= _MANY_ROWS:
+def shortened(track: Track, channel: int, settings: Settings, *, leg: float = 0.0, most: int = _MANY_ROWS) -> Track:
+    """Bring a long track down to `most` rows: thin it as far as its shorter `leg` allows, and then take a stretch."""
+    if not settings.for_fit or settings.keep_samples or settings.raw or len(track.rows) <= most:
         return track
-    # With bursts of samples, the mean step tells what thinning leaves between them.
-    step = max(usual_step(ts), float(np.ptp(ts)) / len(ts))
-    stride = min(-(-len(ts) // _MANY_ROWS), int(leg / step / _LEG_ROWS))
-    if stride < 2:
+    swings, seen = find_swings(track, channel), np.isfinite(track.ys).any(1)
+    stride = -(-seen.sum() // most)
+    if swings is not None:
+        # With bursts of samples, the mean step tells what thinning leaves between them.
+        step = max(usual_step(swings.ts), float(np.ptp(swings.ts)) / seen.sum())
+        stride = int(np.clip((leg or min(swings.durations())) / step / _LEG_ROWS, 1, stride))
+    track = dataclasses.replace(track, rows=track.rows[seen][::stride])
+    if stride > 1:
+        track = track.assuming(f"The samples are dense, so one row in {stride} is used; `keep_samples` overrides this.")
+    if swings is None or len(track.rows) <= most:
         return track
-    track = dataclasses.replace(track, rows=slice(track.rows.start, track.rows.stop, stride))
-    return track.assuming(f"The samples are dense, so one row in {stride} is used; `keep_samples` overrides this.")
+    first = 0 if settings.since is not None else len(track.rows) - most
+    if settings.since is None and settings.until is None:
+        first = _steadiest(swings, track.ts, most)
+    reason = f"to keep a long track to {most} rows"
+    return between(track, first, first + most, settings, (reason, reason))
+
+
+def _steadiest(swings: Swings, ts: np.ndarray, count: int) -> int:
+    """Find where `count` of the times hold the most of cycles that last as usual, and end at their first level."""
+    times, levels = swings.ts[swings.turns], swings.ys[swings.turns]
+    if len(times) < _LEAST_TURNS:
+        return 0
+    periods, drifts = times[2:] - times[:-2], np.abs(levels[2:] - levels[:-2]) / np.ptp(swings.levels())
+    # A cycle is worth its time, less as it is unusual. A slow one is worth no more than a usual one.
+    ratios = periods / np.median(periods)
+    total = np.interp(ts, times[1:-1], np.cumsum(np.minimum(ratios**2, 1 / ratios) * np.exp(-drifts)))
+    return int(np.argmax(total[count - 1 :] - total[: 1 - count]))
