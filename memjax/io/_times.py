@@ -19,8 +19,8 @@ _STEPS_HINT = "If the column holds the time since the previous row, give it as `
 # A column is evenly spaced, as a clock is, if its steps lie within this factor. One named T needs less proof: it may
 # be rounded, so that its steps differ by this factor, and this share of them at each end may be gaps or jitter.
 _EVEN, _NEARLY_EVEN, _ODD_STEPS = 1.1, 1.6, 0.1
-# A ball's coordinate can rise evenly too.
-_COORDINATE = re.compile(r"(?:.*[\W_])?[xyz](?:[\W_].*)?", re.IGNORECASE)
+# A ball's coordinate can rise evenly too, and so does a count of frames that misses the lost ones.
+_NO_CLOCK = re.compile(r"(?:.*[\W_])?(?:[xyz]|frames?)(?:[\W_].*)?", re.IGNORECASE)
 _DAY = 86400  # seconds
 
 
@@ -59,7 +59,7 @@ def _starts_with_clock(columns: Columns, decimal: str | None) -> bool:
     """Tell whether the first column rises evenly, and is named T or is one of two."""
     name = columns.names[0]
     is_index = not name and any(columns.names)
-    one_of_two = columns.numeric == [0, 1] and not is_index and not _COORDINATE.fullmatch(name)
+    one_of_two = columns.numeric == [0, 1] and not is_index and not _NO_CLOCK.fullmatch(name)
     is_t = name == "T"
     # `likely_times` has taken a T whose unit is one of time.
     if not (0 in columns.numeric and not columns.units[0] if is_t else one_of_two):

@@ -151,7 +151,7 @@ def _remarks(result: Fit, shown: dict[str, Number]) -> tuple[list[str], list[str
     for key in sorted(result.names, key=len, reverse=True):
         doubts = [doubt.replace(key, shown[key].name) for doubt in doubts]
     listed = " and no ".join(shown[key].name for key in absent)
-    note = f"The samples show no {listed}. At a bound a standard error is only a guide."
+    note = f"The samples show no {listed} above the bound, where a standard error is only a guide."
     return [note] * bool(absent) + [ROUGH_WARNING] * (ROUGH_WARNING in result.warnings), doubts
 
 

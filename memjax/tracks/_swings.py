@@ -22,6 +22,7 @@ _RUNG, _LEAST_SHARE = 1.5, 0.002
 _GLITCH_NOISES, _GLITCH_MOVES = 6.0, 5.0
 # A fit of this many rows takes about as long as its compile. A longer track is thinned, down to this many in a leg.
 _MANY_ROWS, _LEG_ROWS = 1024, 10
+_DENSE = "The samples are dense, so one row in"
 
 
 class Swings(NamedTuple):
@@ -114,7 +115,9 @@ def shortened(track: Track, channel: int, settings: Settings, *, leg: float = 0.
         stride = int(np.clip((leg or min(swings.durations())) / step / _LEG_ROWS, 1, stride))
     track = dataclasses.replace(track, rows=track.rows[seen][::stride])
     if stride > 1:
-        track = track.assuming(f"The samples are dense, so one row in {stride} is used; `keep_samples` overrides this.")
+        earlier = tuple(each for each in track.assumptions if not each.startswith(_DENSE))
+        note = f"{_DENSE} {np.median(np.diff(track.rows)):.0f} is used; `keep_samples` overrides this."
+        track = dataclasses.replace(track, assumptions=(*earlier, note))
     if swings is None or len(track.rows) <= most:
         return track
     first = 0 if settings.since is not None else len(track.rows) - most

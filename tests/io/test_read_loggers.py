@@ -113,8 +113,12 @@ def test_a_first_column_that_rises_evenly_is_the_time(read, header, ts):
 
 @pytest.mark.parametrize(
     ("header", "firsts"),
-    [("T,Y", [20, 21, 20.5, 22]), ("T,Y", [20, 28, 32, 34]), ("T (K),Y", [1, 2, 3]), ("X,Y", [1, 2, 3])],
+    [
+        ("T,Y", [20, 21, 20.5, 22]),
+        ("T,Y", [20, 28, 32, 34]),
+        *((f"{name},Y", [1, 2, 3]) for name in ("T (K)", "X", "Frame")),
+    ],
 )
-def test_a_temperature_or_a_coordinate_is_not_the_time(read, header, firsts):
+def test_a_temperature_a_coordinate_or_a_frame_is_not_the_time(read, header, firsts):
     with pytest.raises(ValueError, match="Set `time`"):
         read("\n".join([header, *(f"{first},7.5" for first in firsts)]))

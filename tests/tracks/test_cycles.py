@@ -64,7 +64,8 @@ def test_the_longer_side_of_a_gap_is_fitted():
 
 def test_only_a_fit_thins_dense_samples():
     ts, ys = heater(step=0.2)
-    assert 500 < len(read(mj.Thermostat, ts, ys).tracks[0].ts) < 1100
+    assert 200 < len(read(mj.Thermostat, ts, ys).tracks[0].ts) <= 256
+    assert 500 < len(read(mj.Thermostat, ts, ys, start=[22]).tracks[0].ts) <= 1024
     assert len(read(mj.Thermostat, ts, ys, for_fit=False).tracks[0].ts) == len(ts)
 
 
@@ -124,7 +125,7 @@ def test_the_user_chooses_the_stretch_of_a_long_log():
     for settings, ends in [({"since": 500}, [0]), ({"until": 20_000}, [-1]), ({"since": 0, "until": 30_000}, [0, -1])]:
         used = read(mj.Thermostat, ts, ys, **settings).tracks[0].ts
         assert used[ends] == pytest.approx(list(settings.values()), abs=11)
-        assert (len(used) == 1024) == (len(ends) == 1)
+        assert len(used) in ((256, 1024) if len(ends) == 1 else (30_000 // 11 + 1,))
 
 
 @pytest.mark.parametrize("system", [mj.Thermostat, mj.Neuron, mj.WallPendulum])

@@ -35,14 +35,16 @@ _WANDER_PERIODS = 3.0
 _LEAST_RATE, _LEAST_LAG = 0.05, 0.02
 # A level starts at least this share of the swing beyond its threshold, so that the threshold is reached.
 _REACH = 0.1
+# A row of `LaggedThermostat` costs a fit some twenty times what a ball's does, so it gets only this many.
+_LAGGED_ROWS = 256
 
 
 def read_thermostats(
     system: AbstractSystem, tracks: list[Track], channel: int, settings: Settings, *, may_change: bool
 ) -> Reading:
     """Mend tracks whose `channel` is the temperature, and take the starting values from the longest."""
-    if not settings.raw:
-        tracks = [shortened(_mended(track, channel, settings), channel, settings) for track in tracks]
+    whole = tracks if settings.raw else [_mended(track, channel, settings) for track in tracks]
+    tracks = [shortened(track, channel, settings) for track in whole]
     longest = max(range(len(tracks)), key=lambda k: len(tracks[k].ts))
     swings = find_swings(tracks[longest], channel)
     if swings is None:
@@ -51,14 +53,14 @@ def read_thermostats(
     reasons = ["the turns are round"] * lag.clear + ["the turning points wander"] * _wanders(swings)
     if reasons and may_change and _may_add_states(system, tracks, settings):
         system = LaggedThermostat()
-        tracks[longest] = tracks[longest].assuming(
-            f"Since {' and '.join(reasons)}, the system is LaggedThermostat; `raw` overrides this."
-        )
+        note = f"Since {' and '.join(reasons)}, the system is LaggedThermostat; `raw` overrides this."
+        whole = [track.assuming(*[note] * (k == longest)) for k, track in enumerate(whole)]
     bounds = {"system.rate": _LEAST_RATE / period}
     if not isinstance(system, LaggedThermostat):
         return Reading(system, tracks, _values(swings, Lag(0.0, False, 0.0, 0.0)), bounds=bounds)
-    values = _values(swings, lag)
-    values |= {
+    tracks = [shortened(track, channel, settings, most=_LAGGED_ROWS) for track in whole]
+    swings = find_swings(tracks[longest], channel) or swings
+    values = _values(swings, lag) | {
         "lag": lag.lag,
         "wander": max(_scatter(swings), _LEAST_WANDER * float(np.ptp(swings.levels()))),
         "wander_time": _WANDER_PERIODS * period,
