@@ -1,5 +1,6 @@
 """A call that stays whole under `vmap` and differentiation, so that it can be laid out when it is compiled."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,16 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Primitive, primitives
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, primitives
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from memjax._arrays import is_traced
 from memjax.compiling._batches import Axes, mapped, one_by_one
+from memjax.compiling._cache import repairing
 from memjax.compiling._cpu import laid_out
+from memjax.compiling._effort import QUICKLY, Effort, lean_tracing, sets_own_effort
 from memjax.compiling._flat import flattened
 from memjax.compiling._loop import forward_only
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
-from memjax.compiling._tracing import put, run, uses
+from memjax.compiling._tracing import put, rewritten, run, trace, uses
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,17 +42,17 @@ def region(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
-    def trace(flat: Callable[..., Any], inputs: Sequence[Any]) -> tuple[ClosedJaxpr, Any]:
-        with without_mesh():
+    def plainly(flat: Callable[..., Any], inputs: Sequence[Any]) -> tuple[ClosedJaxpr, Any]:
+        with without_mesh(), lean_tracing():
             return jax.make_jaxpr(flat, return_shape=True)(*(plain(jax.typeof(x)) for x in inputs))
 
-    closed, shapes = trace(lambda *xs: function(*structure.unflatten(xs)), leaves)
+    closed, shapes = plainly(lambda *xs: function(*structure.unflatten(xs)), leaves)
     if closed.effects:
         return function(*arguments)
     program, traced = closed, [i for i, const in enumerate(closed.consts) if is_traced(const)]
     inputs = [*_at(closed.consts, traced), *leaves]
     if traced:
-        program = trace(
+        program = plainly(
             lambda *xs: run(closed.jaxpr, put(closed.consts, traced, xs[: len(traced)]), *xs[len(traced) :]), inputs
         )[0]
     if not jax.sharding.get_abstract_mesh().empty:
@@ -60,21 +63,61 @@ def region(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function of pytrees, as one region."""
+    """Compile a function of pytrees as one region, and only as hard as its work needs. It returns arrays alone."""
 
-    @eqx.filter_jit
-    @functools.wraps(function)
-    def flat(*arguments: Any) -> Any:
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
-        # Equinox walks the results three times at every call, and a list much sooner than nested modules.
-        return jax.tree.flatten(region(lambda arrays: function(*eqx.combine(arrays, rest)), arrays))
+    def call(static: Any, arrays: list[Any]) -> Any:
+        structure, others = static
+
+        def merged(arrays: list[Any]) -> Any:
+            return function(*structure.unflatten([b if a is None else a for a, b in zip(arrays, others, strict=True)]))
+
+        return region(merged, arrays)
+
+    call.__name__ = call.__qualname__ = function.__name__
+    optimised, quick = (jax.jit(call, static_argnums=0, compiler_options=options) for options in (None, QUICKLY))
+    efforts: dict[Any, Effort] = {}
 
     @functools.wraps(function)
     def whole(*arguments: Any) -> Any:
-        leaves, structure = flat(*arguments)
-        return structure.unflatten(leaves)
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        static = structure, tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+        if not sets_own_effort():
+            return optimised(static, arrays)
+        shapes = tuple(array.shape for array in arrays if array is not None)
+        if (effort := efforts.get(key := (static, shapes))) is None:
+            effort = efforts[key] = Effort(quick.trace(static, arrays).jaxpr.jaxpr)
+        # The longest axis is that of time, in any job that is long.
+        short = effort.is_short(max(itertools.chain([1], *shapes)))
+        with contextlib.nullcontext() if effort.has_run(short) else repairing():
+            return (quick if short else optimised)(static, arrays)
 
     return cast(Function, whole)
+
+
+class NoForwardMode(TypeError):
+    """A function has a `custom_vjp`, and so only a reverse mode."""
+
+
+def along(function: Callable[[Any], Any], point: Any, direction: Any) -> tuple[Any, Any]:
+    """Compute what `jax.jvp` does, as one region whose loops carry the tangent along. It has no reverse mode."""
+
+    def opened(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive is not _region_p or 0 in equation.params["axes"]:
+            return equation
+        return equation.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": equation.params["program"]})
+
+    def pushed(point: Any, direction: Any) -> Any:
+        jaxpr, constants, structure = trace(function, point)
+        if uses(jaxpr, primitives.custom_vjp_call_p):
+            raise NoForwardMode
+        program = forward_only(rewritten(ClosedJaxpr(jaxpr, constants), opened))
+        pair = jax.jvp(functools.partial(_run, program), jax.tree.leaves(point), jax.tree.leaves(direction))
+        # The tangent of an integer is no array that a program can return.
+        real = [x if x.dtype != jax.dtypes.float0 else None for x in pair[1]]
+        return structure.unflatten(pair[0]), structure.unflatten(real)
+
+    return region(pushed, point, direction)
 
 
 def _run(program: ClosedJaxpr, *arguments: Any) -> list[Any]:
@@ -229,7 +272,8 @@ def _lower(context: Any, *arguments: Any, on_cpu: bool, **params: Any) -> Any:
     known = not any(jax.export.is_symbolic_dim(length) for aval in avals for length in aval.shape)
     spread = any(axis is not None for aval in avals for axis in aval.sharding.spec)
     function = _on_cpu if on_cpu and known and not spread else _side_by_side
-    return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
+    with lean_tracing():
+        return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
 
 
 cast(Any, _region_p).to_lojax = _expand
