@@ -3,41 +3,35 @@
 import contextlib
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from memjax._arrays import as_float
-from memjax.learning._likelihood import Likelihood, Point
+from memjax._arrays import as_argument, as_float
+from memjax.compiling._effort import QUICKLY
+from memjax.learning._likelihood import Likelihood, Point, best
 
-# The steps that L-BFGS remembers, which exceed the parameters of a usual fit.
-_MEMORY = 24
-# The gradients that give the scales for a start, and the trials of a line search.
-_SKETCH_ROWS, _TRIALS = 4, 8
-# The share of the slope that a step must realise, and the share of it that may remain: Wolfe's conditions.
-_ARMIJO, _CURVATURE = 1e-4, 0.9
+# The steps that L-BFGS remembers. Its vectors are padded to a multiple of this length too, to share a program.
+_MEMORY = 16
+# Fresh scores say more than the memory of a step that gained this much, and so crossed several standard errors.
+_FAR = 10.0
+# The reverse passes that give the scales of many parameters, and the trials of a line search.
+_PASSES, _TRIALS = 4, 8
 # The longest step of a bounded parameter, in its chart: a factor of about 4, or half of a closed interval.
 _LONGEST = 0.6
-# The whitening is out of date once the slope of a parameter's chart has grown by this factor.
-_STRETCH = 30
 # Steps after which a given optimiser is taken to have stalled, if none of them brought a gain.
 _PATIENCE = 50
-# The information is shrunk towards its diagonal by this share at least, and the metric gets this ridge, so that a
-# flat direction can be factored.
-_LEAST_SHRINKAGE, _RIDGE = 1e-6, 1e-9
-# A fresh start must gain this many tolerances to earn another. A line search ends when it could gain only this share
-# of one, and a given optimiser when its gradient promises this share.
-_WORTH_RESTART, _WORTH_TRIAL, _WORTH_STEP = 10, 0.1, 0.01
-# A line search lengthens or shortens a step by this factor, and interpolates within these shares of its bracket.
-_GROWTH, _BRACKET = 4, (0.1, 0.5)
+# The damping of the metric, whose diagonal is 1: enough to factor a flat direction, and at most.
+_DAMPING = (1e-9, 0.1)
+# A line search ends when it could gain only this share of the tolerance, and a given optimiser when it promises this.
+_WORTH_TRIAL, _WORTH_STEP = 0.1, 0.01
+# A line search lengthens or shortens a step by this factor at most.
+_GROWTH = 4
 # A chart ends here, at a factor of 1e34 on the distance from the bound, so that nothing overflows.
 _CHART_END = 40
-# A step that moves no bounded parameter is taken to move one by this, so that its limit stays finite.
-_STILL = 1e-12
 
 
 @dataclasses.dataclass
@@ -54,13 +48,17 @@ class Budget:
         return left
 
 
-@functools.cache
-def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Give the start and the update of L-BFGS (Liu and Nocedal, 1989)."""
+@functools.partial(jax.jit, compiler_options=QUICKLY)
+def _lbfgs(places: Any, gradients: Any) -> Any:
+    """Give the step of optax's L-BFGS (Liu and Nocedal, 1989) at the last of some places, after the earlier ones."""
     import optax
 
     scaling = optax.scale_by_lbfgs(memory_size=_MEMORY)
-    return scaling.init, jax.jit(scaling.update)
+
+    def visit(state: Any, pair: Any) -> Any:
+        return scaling.update(pair[1], state, pair[0])[::-1]
+
+    return jax.lax.scan(visit, scaling.init(places[0]), (places, gradients))[1][-1]
 
 
 @contextlib.contextmanager
@@ -82,8 +80,12 @@ class Chart:
         self.bounded = np.isfinite(lower) | np.isfinite(upper)
         self._base = np.where(np.isfinite(lower), lower, np.where(self.bounded, upper, 0))
         self._width = np.where(self._closed, upper, vector) - self._base
-        share = np.divide(vector - self._base, self._width, out=np.zeros(len(vector)), where=self._closed)
-        self.origin = np.where(self._closed, np.arcsin(np.sqrt(share)), np.where(self.bounded, np.arcsinh(1), vector))
+        self.origin = self.place(vector)
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        """Give `u`."""
+        root = np.sqrt(np.abs(np.divide(x - self._base, self._width, out=np.zeros(len(x)), where=self._width != 0)))
+        return np.where(self._closed, np.arcsin(np.minimum(root, 1)), np.where(self.bounded, np.arcsinh(root), x))
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give `x` and its first two derivatives."""
@@ -97,103 +99,83 @@ class Chart:
         return self._base + x, slope, bend
 
 
-def climb(
-    likelihood: Likelihood,
-    point: Point,
-    budget: Budget,
-    tolerance: float,
-    information: np.ndarray | None = None,
-) -> Point:
-    """Run L-BFGS until a step gains and promises less than `tolerance`.
-
-    It works in coordinates that the information whitens, so units do not matter. Far from where those were
-    chosen, or when its memory has misled it, it starts afresh.
-    """
+def climb(likelihood: Likelihood, point: Point, budget: Budget, tolerance: float) -> Point:
+    """Take steps of Fisher scoring, corrected by L-BFGS, until they promise or gain less than `tolerance`."""
+    past: list[Point] = []
+    information, stalled = np.zeros(0), False
     while True:
-        if information is None:
-            known = likelihood.sketch(point.vector, _SKETCH_ROWS)
-            # A few gradients give the scales well and the correlations poorly.
-            shrinkage = 1 / (1 + max(_SKETCH_ROWS, len(likelihood.table)) / likelihood.table.shape[1])
-        else:
-            known, shrinkage = information, _LEAST_SHRINKAGE
-        known = (1 - shrinkage) * known + shrinkage * np.diag(np.diag(known))
-        before, (point, settled) = point, _round(likelihood, point, budget, tolerance, known)
-        if settled or point.value - before.value < _WORTH_RESTART * tolerance:
+        if point.information is not None:
+            information = likelihood.information(point, 0)
+        elif not past:
+            # A few reverse passes give the scales well and the correlations poorly.
+            information = np.diag(np.diag(likelihood.information(point, _PASSES)))
+        chart = Chart(point.vector, likelihood.lower, likelihood.upper)
+        step, rise = _step(likelihood, chart, [*past[-_MEMORY:], point], information)
+        if not (rise > tolerance and budget.take()):
             return point
-        information = None
+        better = best(point, likelihood.scored(_line_search(likelihood, chart, point, step, rise, tolerance)))
+        gain = better.value - point.value
+        if gain < tolerance and (stalled or not past):
+            return better
+        # The memory may be what misled a step, so it is dropped once before the climb gives up.
+        forget = gain < tolerance or (gain > _FAR and point.information is not None)
+        past, point, stalled = [] if forget else [*past, point], better, stalled or gain < tolerance
 
 
-def _round(
-    likelihood: Likelihood, point: Point, budget: Budget, tolerance: float, information: np.ndarray
-) -> tuple[Point, bool]:
+def _step(
+    likelihood: Likelihood, chart: Chart, points: list[Point], information: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Give the step from the last point, in its chart, and the slope along it.
+
+    optax works in coordinates that the information whitens, so units do not matter. The damping falls with the square
+    of the gradient (Yamashita and Fukushima, Computing Supplementa 15, 2001).
+    """
     from scipy.linalg import solve_triangular
 
-    chart = Chart(point.vector, likelihood.lower, likelihood.upper)
+    places = np.array([chart.place(point.vector) for point in points])
+    slopes = np.array([likelihood.gradient(point) * chart(u)[1] for point, u in zip(points, places, strict=True)])
     _, slope, bend = chart(chart.origin)
-    metric = information * np.outer(slope, slope) + np.diag(np.abs(point.gradient * bend) + chart.bounded)
-    unit = np.sqrt(np.diag(metric))
-    unit = np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
-    metric = metric * np.outer(unit, unit)
-    np.fill_diagonal(metric, 1 + _RIDGE)
-    basis = unit[:, None] * solve_triangular(np.linalg.cholesky(metric), np.eye(len(unit)), lower=True).T
-
-    def gradient(point: Point, z: np.ndarray) -> np.ndarray:
-        return (point.gradient * chart(chart.origin + basis @ z)[1]) @ basis
-
-    def along(z: np.ndarray, direction: np.ndarray) -> Callable[[float], tuple[Point, float]]:
-        def probe(length: float) -> tuple[Point, float]:
-            trial = likelihood(chart(chart.origin + basis @ (z + length * direction))[0])
-            return trial, float(gradient(trial, z + length * direction) @ direction)
-
-        return probe
-
-    z, gain, first = np.zeros(len(unit)), 0.0, True
-    begin, next_direction = _lbfgs()
-    state = begin(as_float(z))
-    while budget.take():
-        uphill = gradient(point, z)
+    # The chart bends, which keeps a step short of the bound that the gradient points at.
+    bending = np.abs(likelihood.gradient(points[-1])) * np.hypot(slope, bend) * chart.bounded
+    metric = information * np.outer(slope, slope) + np.diag(bending)
+    size = np.sqrt(np.diag(metric))
+    unit = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    metric *= np.outer(unit, unit)
+    np.fill_diagonal(metric, 1 + np.clip(np.max((slopes[-1] * unit) ** 2) / likelihood.samples, *_DAMPING))
+    factor = np.linalg.cholesky(metric)
+    # L-BFGS needs the slope to have fallen along every step that it remembers.
+    rising = np.flatnonzero((np.diff(places, axis=0) * np.diff(slopes, axis=0)).sum(1) >= 0)
+    rows = np.clip(np.arange(-_MEMORY - 1, 0) + len(points), rising.max(initial=-1) + 1, None)
+    whitened = ((places - chart.origin) * size) @ factor, solve_triangular(factor, (slopes * unit).T, lower=True).T
+    direction = whitened[1][-1]
+    if rows[0] < rows[-1]:
+        z, uphill = (np.pad(each[rows], ((0, 0), (0, -len(unit) % _MEMORY))) for each in whitened)
         with _lenient():
-            update, state = next_direction(as_float(-uphill), state, as_float(z))
-        direction = uphill if first else -np.asarray(update, np.float64)
-        rise = float(uphill @ direction)
-        if not rise > 0:
-            return point, not uphill.any()
-        if max(gain, rise) < tolerance:
-            return point, True
-        longest = _LONGEST / np.abs(basis @ direction)[chart.bounded].max(initial=_STILL)
-        length, better, curved = _line_search(along(z, direction), point, rise, longest, tolerance)
-        z, gain, point, first = z + length * direction, better.value - point.value, better, False
-        stretched = np.abs(chart(chart.origin + basis @ z)[1]) > _STRETCH * np.abs(slope)
-        if not curved or np.any(stretched & (slope != 0)):
-            return point, False
-    return point, True
+            direction = -np.asarray(_lbfgs(as_argument(z), as_argument(-uphill)), np.float64)[: len(unit)]
+    step = unit * solve_triangular(factor, direction, lower=True, trans=1, check_finite=False)
+    return step, float(slopes[-1] @ step)
 
 
 def _line_search(
-    probe: Callable[[float], tuple[Point, float]], start: Point, rise: float, longest: float, tolerance: float
-) -> tuple[float, Point, bool]:
-    """Find a length that meets Wolfe's weak conditions, which a kink does not upset (Lewis and Overton, 2013).
-
-    Returns:
-        The length, the best point, and whether the slope has fallen there, as an update of L-BFGS needs.
-    """
-    low, best, low_slope, high = 0.0, start, rise, math.inf
-    length = min(1.0, longest)
+    likelihood: Likelihood, chart: Chart, start: Point, step: np.ndarray, rise: float, tolerance: float
+) -> Point:
+    """Find a higher point by the values alone, from the top of the parabola through each trial."""
+    with np.errstate(divide="ignore"):
+        longest = _LONGEST / np.abs(step[chart.bounded]).max(initial=0)
+    point, length = start, min(1.0, longest)
     for _ in range(_TRIALS):
-        trial, slope = probe(length)
-        if trial.value > max(best.value, start.value + _ARMIJO * length * rise):
-            low, best, low_slope = length, trial, slope
-            if slope < _CURVATURE * rise or length >= longest:
-                break
-            length = min(_GROWTH * length, longest, (length + high) / 2)
-        else:
-            high, width = length, length - low
-            if width * low_slope < _WORTH_TRIAL * tolerance:
-                break
-            # The top of the parabola through both ends. A failed run gives the shortest.
-            sag = best.value + low_slope * width - trial.value
-            length = low + width * float(np.clip(low_slope * width / (2 * sag), *_BRACKET))
-    return low, best, low_slope < rise
+        trial = likelihood(chart(chart.origin + length * step)[0])
+        if point is not start and trial.value <= point.value:
+            break
+        point, sag = best(point, trial), start.value + rise * length - trial.value
+        factor = min(
+            float(np.clip(rise * length / (2 * sag), 1 / _GROWTH, _GROWTH)) if sag > 0 else _GROWTH, longest / length
+        )
+        # Within a factor of 2 of the top, the next step gains more than another trial would.
+        if (point is trial and 2 / 3 < factor < 2) or rise * length * factor < _WORTH_TRIAL * tolerance:
+            break
+        length *= factor
+    return point
 
 
 def follow(
@@ -211,7 +193,7 @@ def follow(
     import optax
 
     chart = Chart(point.vector, likelihood.lower, likelihood.upper)
-    information = np.diag(likelihood.sketch(point.vector, _SKETCH_ROWS))
+    information = np.diag(likelihood.information(point, _PASSES))
     variance = np.divide(1, information, out=np.zeros_like(information), where=information > 0)
     unit = np.where(chart.bounded, 1, np.maximum(np.abs(point.vector), np.sqrt(variance * likelihood.samples)))
     strictness = jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value
@@ -225,10 +207,10 @@ def follow(
             dtypes, ranks = jax.numpy_dtype_promotion(strictness[0]), jax.numpy_rank_promotion(strictness[1])
             with jax.disable_jit(False), dtypes, ranks:
                 seen.clear()
-                seen[z.tobytes()] = likelihood(x)
+                seen[z.tobytes()] = likelihood(x, scored=True)
         trial = seen[z.tobytes()]
-        mean = -1 / likelihood.samples
-        return trial, as_float(mean * trial.value), as_float(mean * trial.gradient * slope * unit)
+        mean, gradient = -1 / likelihood.samples, likelihood.gradient(trial)
+        return trial, as_float(mean * trial.value), as_float(mean * gradient * slope * unit)
 
     @jax.custom_jvp
     def loss(z: Any) -> Any:
@@ -237,7 +219,7 @@ def follow(
     loss.defjvp(lambda z, dz: (visit(z[0])[1], visit(z[0])[2] @ dz[0]))
     optimizer = optax.with_extra_args_support(optimizer)
     z = as_float(np.zeros(len(unit)))
-    state, best, mark, waited = optimizer.init(z), point, point.value, 0
+    state, top, mark, waited = optimizer.init(z), point, point.value, 0
     while waited < _PATIENCE and budget.take():
         _, value, gradient = visit(z)
         # With its loops run in Python, a line search calls the compiled likelihood instead of tracing it.
@@ -249,8 +231,8 @@ def follow(
                 break
         else:
             break
-        z, best = moved, max(best, point, key=lambda p: p.value)
-        mark, waited = (best.value, 0) if best.value > mark + tolerance else (mark, waited + 1)
-        if point is best and point.gradient**2 @ variance < _WORTH_STEP * tolerance:
+        z, top = moved, best(top, point)
+        mark, waited = (top.value, 0) if top.value > mark + tolerance else (mark, waited + 1)
+        if point is top and likelihood.gradient(point) ** 2 @ variance < _WORTH_STEP * tolerance:
             break
-    return best
+    return top

@@ -1,45 +1,45 @@
 """Maximum-likelihood fitting through the filter."""
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from memjax._arrays import floats_to_arrays
 from memjax._status import Status
 from memjax._trees import take
 from memjax.filtering._filter import MomentFilter
-from memjax.filtering.batch._batch import plan
+from memjax.filtering.batch._known import with_arrays
+from memjax.filtering.batch._names import Model
 from memjax.filtering.batch._recordings import Recordings, lay_out
 from memjax.learning._ascent import Budget
 from memjax.learning._diagnostics import coarseness, misfits
 from memjax.learning._event_rows import separate_events
 from memjax.learning._free import Free
-from memjax.learning._likelihood import Point, build, observations, padded_length, with_model
-from memjax.learning._names import Model
+from memjax.learning._likelihood import Likelihood, Point, padded_length
 from memjax.learning._probes import survey
+from memjax.learning._profile import Profile, profile
 from memjax.learning._progress import Interrupted, Progress
 from memjax.learning._result import Fit, FitWarning
+from memjax.learning._scores import Scores, observations
 from memjax.learning._search import Found, Search
+from memjax.learning._starts import from_starts
 from memjax.model._events import Events
 from memjax.model._prior import Prior
 
 if TYPE_CHECKING:
     import optax
 
-# The memory of a gradient, in runs of the filter.
-_GRADIENT_COST = 16
-# Up to this many recordings a CPU gets one call for each, with a program that serves any number of them.
-# With more, one call for all saves Python's overhead.
-_LOOPED = 32
 # A sentence lists this many names at most.
 _LISTED = 8
 ROUGH_WARNING = "The filter's likelihood is rough here, so its maximum is located only to about one standard error."
-# A relative move that leaves the fitted point for an ordinary one.
+STUCK_WARNING = (
+    "The fit has hardly moved and does not explain its data, so it may be on a lesser maximum. Try more `starts`."
+)
+# A relative move that leaves the fitted point for an ordinary one. A parameter that moves less has hardly moved.
 _ASIDE = 0.1
 
 
@@ -55,6 +55,9 @@ def fit(
     noise: Any = None,
     events: Events | Sequence[Events] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    known: Mapping[str, Any] | None = None,
+    by: Mapping[str, Any] | None = None,
+    starts: int = 1,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 1000,
     progress: bool | None = None,
@@ -79,9 +82,13 @@ def fit(
         events: The observed times of jumps, as for `run` or `run_batch`.
         bounds: `(lower, upper)` for names in `free`, within those that `parameter` declared. `None` leaves
             a side as it is.
+        known: Values that differ by recording and are not learned, each with a leading axis of recordings. The
+            names are as in `free`.
+        by: For names in `free`, a label for each recording. The parameter gets one value for each distinct label.
+        starts: How many starting points to try: the given values, and others between the bounds or around them.
         optimizer: Any optax optimiser. It gets the mean loss of a sample, in coordinates where a step of 0.1
-            changes a parameter by about a fifth. The default is a preconditioned L-BFGS.
-        max_steps: The most steps that the optimiser may take.
+            changes a parameter by about a fifth. The default is L-BFGS, whitened by the samples' scores.
+        max_steps: The most steps that the optimiser may take from one start.
         progress: Whether to show progress on standard error; by default, if that is a terminal.
         devices: The devices that share the recordings; by default `jax.devices()`.
         chunk_size: How many recordings a device takes at a time.
@@ -94,42 +101,43 @@ def fit(
         raise TypeError(f"`optimizer` is {optimizer!r}; pass an optax optimiser, such as `optax.adam(0.05)`.")
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"`max_steps` is {max_steps!r}; use an integer, 0 or more.")
-    data, given_rows = separate_events(lay_out(flt, prior, ts, ys, t0, us, noise, padded_length, events))
-    flt = floats_to_arrays(flt)
-    parameters = Free(Model(flt.system, flt.sensor, data.priors), data.own_priors, free, bounds)
+    if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 1:
+        raise ValueError(f"`starts` is {starts!r}; use an integer, 1 or more.")
+    data, given_rows = separate_events(lay_out(flt, prior, ts, ys, t0, us, noise, padded_length, events, known))
+    model = Model(data.filter.system, data.filter.sensor, data.priors)
+    parameters = Free(model, data.own_priors, free, bounds, by, data.known)
     if not observations(data):
         lacking = "Every sample in `ys` is missing" + " and `events` is empty" * (events is not None)
         raise ValueError(f"{lacking}; there is nothing to learn from.")
-    where = plan(flt, data, devices, chunk_size, _GRADIENT_COST)
-    if chunk_size is None and where.devices[0].platform == "cpu" and len(data.lengths) <= _LOOPED:
-        where = where._replace(chunk_size=1)
-
     scales = [block.places.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]
     if scales and noise is not None:
         raise ValueError("The sensor's noise is in `free`, but `noise` replaces it; drop one of the two.")
-    budget = Budget(int(max_steps))
+    scores = Scores(data, parameters, devices, chunk_size)
+    search = Search(
+        scores.likelihood(),
+        lambda chance: scores.likelihood(inflate=not scales, outlier_probability=chance),
+        np.concatenate(scales) if scales else np.array([len(parameters.start)]),
+        optimizer,
+    )
     with Progress(progress) as report:
-        likelihood = functools.partial(build, flt, data, parameters, where, report)
-        search = Search(
-            likelihood(),
-            lambda chance: likelihood(inflate=not scales, outlier_probability=chance),
-            np.concatenate(scales) if scales else np.array([len(parameters.start)]),
-            optimizer,
-            budget,
-        )
-        start = search.likelihood(parameters.start)
-        data.explain(start.status)
+        scores.notify = report
         try:
-            found = search.run(start if events is None else survey(search.likelihood, start))
+            start = search.likelihood(parameters.start)
+            data.explain(start.status[:, 0])
+            first = start if events is None else survey(search.likelihood, start)
+            point, budget, reached = from_starts(search, first, int(starts), int(max_steps))
+            if not point.ok:
+                raise ValueError(_failure(start, data, given_rows))
+            found = search.settle(start.vector, point, budget)
         except KeyboardInterrupt:
             if report.best is None:
                 raise
             value, vector = report.best
             values = parameters.elements(vector[: len(parameters.start)])[0].tolist()
             raise Interrupted(dict(zip(parameters.labels(), values, strict=True)), value) from None
-    if found is None:
-        raise ValueError(_failure(start, data, given_rows))
-    result = _summarise(flt, data, given_rows, parameters, found, budget, report.evaluations)
+    scores.notify = bool
+    counts = {"evaluations": report.evaluations, "reached": reached, "_starts": int(starts)}
+    result = _summarise(data, given_rows, parameters, search.likelihood, found, budget, counts)
     for sentence in result.warnings:
         warnings.warn(sentence, FitWarning, stacklevel=2)
     return result
@@ -153,13 +161,13 @@ def _failure(start: Point, data: Recordings, given_rows: list[np.ndarray]) -> st
 
 
 def _summarise(
-    flt: MomentFilter,
     data: Recordings,
     given_rows: list[np.ndarray],
     free: Free,
+    likelihood: Likelihood,
     found: Found,
     budget: Budget,
-    evaluations: int,
+    counts: dict[str, int],
 ) -> Fit:
     point, local, converged, rough = found
     names = np.array(free.labels())
@@ -174,38 +182,52 @@ def _summarise(
     correlation = np.clip(covariance / scale[:, None] / scale[None], -1, 1)
     np.fill_diagonal(correlation, 1)
 
-    system, sensor, priors = free.model(point.vector)
-    arrays, rest = eqx.partition(with_model(flt, system, sensor), eqx.is_array)
-    count = len(data.lengths) if data.own_priors else 1
-    priors = [jax.device_put(take(priors, k)) for k in range(count)]
+    arrays = data.known.arrays | free.arrays(point.vector)
+    own = data.own_priors or any(b.own and b.leaf.path.startswith("prior.") for b in free.blocks)
+    models = [
+        floats_to_arrays(with_arrays(data.filter, *take((data.priors, arrays), k)))
+        for k in range(len(data.lengths) if own else 1)
+    ]
+    flt, priors = models[0][0], [prior for _, prior in models]
     outliers = point.status & Status.OUTLIER.value != 0
 
     def unpadded(rows: np.ndarray) -> Any:
         each = [row[places] for row, places in zip(rows, given_rows, strict=True)]
         return each if data.several else each[0]
 
-    doubts = _doubts(converged, budget, names[undetermined], names[at_bound]) + [ROUGH_WARNING] * rough
-    if data.series.inputs.y is not None:
+    doubts = _doubts(converged, budget, names[undetermined], names[at_bound]) + [ROUGH_WARNING] * bool(rough)
+    if data.series.inputs.y is not None and flt.sensor is not None:
         seen = data.seen().reshape(point.innovations.shape)
-        doubts += misfits(point.innovations, seen, outliers, float(sensor.outlier_probability))
+        wrong = misfits(point.innovations, seen, outliers, float(flt.sensor.outlier_probability))
+        stayed = np.abs(point.vector - free.start) <= _ASIDE * np.abs(free.start)
+        stuck = wrong and counts["_starts"] == 1 and budget.spent < budget.most and 2 * stayed.sum() >= stayed.size
+        doubts = [STUCK_WARNING] * bool(stuck) + doubts + wrong
     doubts += coarseness([row[:length] for row, length in zip(point.status, data.lengths, strict=True)])
     return Fit(
         values=free.by_name(values),
         stderr=free.by_name(stderr),
         names=tuple(names.tolist()),
         correlation=correlation,
-        converged=converged,
+        converged=bool(converged),
         undetermined=tuple(names[undetermined].tolist()),
         at_bound=tuple(names[at_bound].tolist()),
         log_likelihood=point.value,
-        filter=eqx.combine(jax.device_put(arrays), rest),
-        prior=priors if data.own_priors else priors[0],
+        filter=flt,
+        prior=priors if own else priors[0],
         innovations=unpadded(point.innovations),
         outliers=unpadded(outliers),
         warnings=tuple(doubts),
         steps=budget.spent,
-        evaluations=evaluations,
+        aic=2 * len(point.vector) - 2 * point.value,
+        bic=len(point.vector) * math.log(likelihood.samples) - 2 * point.value,
+        _profile=functools.partial(_profile, free, likelihood, point, stderr),
+        **counts,
     )
+
+
+def _profile(free: Free, likelihood: Likelihood, point: Point, stderr: np.ndarray, name: str) -> Profile:
+    element, place = free.locate(name)
+    return profile(likelihood, point, name, place, float(stderr[element]))
 
 
 def _doubts(converged: bool, budget: Budget, undetermined: np.ndarray, at_bound: np.ndarray) -> list[str]:

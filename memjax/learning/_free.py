@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from memjax.filtering.batch._known import Known, for_each
+from memjax.filtering.batch._names import Leaf, Model, expand, find, labels, learnable
 from memjax.learning import _codes
 from memjax.learning._codes import Code
-from memjax.learning._names import Leaf, Model, expand, find, labels, learnable
 from memjax.model._noise_shapes import GaussianShape
 from memjax.model._prior import Gaussian
 
 # The standard errors need a dense matrix of this many rows.
 MAX_PARAMETERS = 5000
+# A message lists this many names at most.
+_LISTED = 20
 _CODES = {
     (Gaussian, "cov"): _codes.covariance,
     (Gaussian, "mode_probabilities"): _codes.probabilities,
@@ -31,8 +34,10 @@ class Block(NamedTuple):
     """The flat positions in the leaf."""
     code: Code
     places: np.ndarray
-    """Where it is in the vector: one row, or with `own` a row for each recording."""
+    """Where it is in the vector: one row, or with `own` a row for each group of recordings."""
     own: bool
+    groups: np.ndarray
+    """Each recording's row of `places`."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,25 +56,27 @@ class Free:
         leaves: Every array that could have been set free.
     """
 
-    def __init__(self, model: Model, own_priors: bool, free: Any, bounds: Any) -> None:
-        self._values, self._structure = jax.tree.flatten(model)
-        self._count = len(jax.tree.leaves(model.prior)[0])
+    def __init__(self, model: Model, own_priors: bool, free: Any, bounds: Any, by: Any, known: Known) -> None:
+        count = len(jax.tree.leaves(model.prior)[0])
         self.leaves = learnable(model._replace(prior=jax.tree.map(lambda leaf: leaf[0], model.prior)))
-        named = _resolve(free, self.leaves)
-        limits = _limits(bounds, named, self.leaves)
+        named = _resolve(free, self.leaves, known)
+        limits, grouped = _limits(bounds, named, self.leaves), _groups(by, named, self.leaves, count)
+        self._given = {leaf.position: known.arrays.get(leaf.position, for_each(model, leaf)) for _, leaf, _ in named}
         self.blocks: list[Block] = []
         starts, size = [], 0
         for name, leaf, elements in named:
             code = _code(name, leaf, elements, *limits[leaf.position])
-            own = own_priors and _in_prior(leaf)
-            start = code.encode(self._rows(leaf)[: self._count if own else 1, elements.ravel()])
+            own = name in grouped or (own_priors and leaf.path.startswith("prior."))
+            groups = grouped.get(name, np.arange(count) * own)
+            firsts = self._given[leaf.position][np.unique(groups, return_index=True)[1]]
+            start = code.encode(firsts.reshape(len(firsts), -1)[:, elements.ravel()].astype(np.float64))
             if not np.all((start >= _rounded(code.lower, -1)) & (start <= _rounded(code.upper, 1))):
                 raise ValueError(
                     f"{name!r} starts at {start.squeeze()}, outside its bounds {code.lower.squeeze()} to "
                     f"{code.upper.squeeze()}; move the start or widen the bounds."
                 )
             index = size + np.arange(start.size).reshape(start.shape)
-            self.blocks.append(Block(name, leaf, elements, code, index, own))
+            self.blocks.append(Block(name, leaf, elements, code, index, own, groups))
             starts.append(start.ravel())
             size += start.size
         if not 0 < size <= MAX_PARAMETERS:
@@ -80,34 +87,54 @@ class Free:
         self.lower = np.concatenate([np.tile(b.code.lower, len(b.places)) for b in self.blocks])
         self.upper = np.concatenate([np.tile(b.code.upper, len(b.places)) for b in self.blocks])
         self.start = np.clip(np.concatenate(starts), self.lower, self.upper)
-        self.table = np.hstack([np.broadcast_to(b.places, (self._count, b.places.shape[1])) for b in self.blocks])
+        self.table = np.hstack([block.places[block.groups] for block in self.blocks])
 
-    def _rows(self, leaf: Leaf) -> np.ndarray:
-        return np.array(self._values[leaf.position], np.float64).reshape(-1, math.prod(leaf.shape))
-
-    def model(self, vector: np.ndarray) -> Model:
-        """Put a vector into the model."""
-        values = list(self._values)
+    def arrays(self, vector: np.ndarray) -> dict[int, np.ndarray]:
+        """Give each recording's value of the arrays that hold a free number, by their positions in the model."""
+        arrays = {position: np.array(array, order="C") for position, array in self._given.items()}
         for block in self.blocks:
-            old = values[block.leaf.position]
-            new = np.array(old).reshape(-1, math.prod(block.leaf.shape))
-            new[:, block.elements.ravel()] = block.code.decode(vector[block.places])
-            values[block.leaf.position] = new.reshape(old.shape)
-        return self._structure.unflatten(values)
+            flat = arrays[block.leaf.position].reshape(len(self.table), -1)
+            flat[:, block.elements.ravel()] = block.code.decode(vector[block.places])[block.groups]
+        return arrays
+
+    def push(self, vector: np.ndarray, directions: Mapping[int, np.ndarray]) -> None:
+        """Fill in how the arrays move with each column of `table`. `directions` are by recording and column."""
+        end = 0
+        for block in self.blocks:
+            flat, end = directions[block.leaf.position], end + block.places.shape[1]
+            flat = flat.reshape(*flat.shape[:2], -1)[:, end - block.places.shape[1] : end]
+            flat[..., block.elements.ravel()] = block.code.jacobian(vector[block.places]).mT[block.groups]
 
     def pull(self, vector: np.ndarray, gradients: Mapping[int, np.ndarray]) -> np.ndarray:
-        """Turn each recording's gradient in the leaves, by position, into one in the columns of `table`."""
+        """Turn each recording's gradient in the arrays, by position, into one in the columns of `table`."""
         columns = []
         for block in self.blocks:
-            gradient = gradients[block.leaf.position][:, block.elements.ravel()]
+            gradient = gradients[block.leaf.position].reshape(len(self.table), -1)[:, block.elements.ravel()]
             if block.code.decode is not np.asarray:
-                gradient = (gradient[:, None] @ block.code.jacobian(vector[block.places]))[:, 0]
+                gradient = (gradient[:, None] @ block.code.jacobian(vector[block.places])[block.groups])[:, 0]
             columns.append(gradient)
-        return np.hstack(columns)
+        return np.hstack(columns).astype(np.float64)
 
     def labels(self) -> list[str]:
         """Name every element of every value."""
         return [label for block in self.blocks for label in labels(block.name, block.shape)]
+
+    def locate(self, name: Any) -> tuple[int, int]:
+        """Find one number, by its label or another name of it, among the elements and in the vector."""
+        names, first = self.labels(), 0
+        wanted = None if name in names else name
+        if isinstance(wanted, str) and not any(wanted.startswith(f"{block.name}[") for block in self.blocks):
+            wanted = find(name, self.leaves, "profile")
+        for block in self.blocks:
+            own = names[first : first + math.prod(block.shape)]
+            same = isinstance(wanted, tuple) and wanted[0] is block.leaf and len(own) == wanted[1].size == 1
+            if name in own or (same and block.elements.item() == wanted[1].item()):  # pyright: ignore[reportOptionalSubscript, reportAttributeAccessIssue]
+                if block.code.decode is not np.asarray:
+                    raise ValueError(f"The elements of {block.name!r} constrain each other, so they have no profile.")
+                k = own.index(name) if name in own else 0
+                return first + k, int(block.places.flat[k])
+            first += len(own)
+        raise ValueError(f"{name!r} is not one number of the fit; profile one of {', '.join(names[:_LISTED])}.")
 
     def elements(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Compute the elements that `labels` names, and their Jacobian in the vector."""
@@ -128,16 +155,12 @@ class Free:
         }
 
 
-def _in_prior(leaf: Leaf) -> bool:
-    return leaf.path.startswith("prior.")
-
-
 def _rounded(bound: np.ndarray, side: int) -> np.ndarray:
     """Widen a bound by what a start on it may have lost to float32."""
     return bound + side * float(np.finfo(np.float32).eps) * np.where(np.isfinite(bound), np.abs(bound), 0)
 
 
-def _resolve(free: Any, leaves: list[Leaf]) -> list[tuple[str, Leaf, np.ndarray]]:
+def _resolve(free: Any, leaves: list[Leaf], known: Known) -> list[tuple[str, Leaf, np.ndarray]]:
     free = [free] if isinstance(free, str) else free
     if not isinstance(free, Sequence) or not free:
         raise ValueError(
@@ -148,12 +171,43 @@ def _resolve(free: Any, leaves: list[Leaf]) -> list[tuple[str, Leaf, np.ndarray]
     taken: dict[tuple[int, int], str] = {}
     for name, leaf, elements in named:
         for element in elements.flat:
+            if other := known.names.get(leaf.position, {}).get(element):
+                raise ValueError(f"{name!r} in `free` and {other!r} in `known` overlap; drop one, or use `by`.")
             if (leaf.position, element) in taken:
                 raise ValueError(
                     f"{taken[leaf.position, element]!r} and {name!r} in `free` overlap; name each number once."
                 )
             taken[leaf.position, element] = name
     return named
+
+
+def _groups(by: Any, named: list[tuple[str, Leaf, np.ndarray]], leaves: list[Leaf], count: int) -> dict[str, Any]:
+    """Give, for each name of `free` that is in `by`, the place of each recording's label among the sorted labels."""
+    if not isinstance(by, Mapping | None):
+        raise TypeError(f'`by` is {by!r}; pass a dict such as {{"drag": labels}}.')
+    groups = {}
+    for name, given in [(name, given) for key, given in (by or {}).items() for name in expand(key, leaves, "by")]:
+        leaf, elements = find(name, leaves, "by")
+        inside = {key: chosen for key, other, chosen in named if other is leaf and np.isin(chosen, elements).all()}
+        if sum(chosen.size for chosen in inside.values()) < elements.size:
+            raise ValueError(f"`by` names {name!r}, which is not in `free`; add it there or drop it here.")
+        if twice := inside.keys() & groups:
+            raise ValueError(f"`by` names {min(twice)!r} twice; give it one list of labels.")
+        each = list(given) if np.iterable(given) and not isinstance(given, str | Mapping | set) else [given]
+        if len(each) != count:
+            raise ValueError(f"`by` of {name!r} has {len(each)} labels, but there are {count} recordings.")
+        each: list[Any] = [label.tolist() if isinstance(label, jax.Array) else label for label in each]
+        try:
+            missing = [k for k, label in enumerate(each) if label is None or label != label]
+            order = {} if missing else {label: k for k, label in enumerate(sorted(set(each)))}
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"`by` of {name!r} has labels that cannot be sorted; use all numbers or all text."
+            ) from None
+        if missing:
+            raise ValueError(f"Recording {missing[0]}: its label in `by` of {name!r} is {each[missing[0]]}; give one.")
+        groups |= dict.fromkeys(inside, np.array([order[label] for label in each]))
+    return groups
 
 
 def _limits(

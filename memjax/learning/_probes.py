@@ -1,77 +1,107 @@
-"""Searches along one parameter at a time, for where the gradient says nothing or too little."""
+"""Searches by the likelihood's values alone, for where the gradient says nothing, too little or the wrong thing."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from memjax.learning._likelihood import Likelihood, Point
+from memjax.learning._likelihood import Likelihood, Point, best
 
-# The distances from a bound that are tried, in any units.
-_NEAREST, _FARTHEST = 1e-15, 1e15
-# The factor between two distances, and the most of them in one search: nine orders of magnitude.
-_RUNG, _MAX_RUNGS = 4.0, 16
-# The first distance is also this share of the bound, which float32 can resolve.
-_RESOLVED = 1e-6
-# A parameter is felt once it changes the log-likelihood by this. Until then its distance grows by this factor at most.
-_FELT, _LONGEST_LEAP = 0.1, 1e4
+# A probe spans half a standard error each way, which averages over kinks and changes the log-likelihood by this.
+FELT = 0.125
+# The shortest and the longest probe in any units, and the shortest beside the value, which float32 can resolve.
+_NEAREST, _FARTHEST, _RESOLVED = 1e-15, 1e15, 1e-6
+# A probe's length changes by this factor at most, and this many times: enough to go from the shortest to the longest.
+_LEAP, _TRIALS = 1e3, 12
+# A move that gains is repeated at this many times its length, this many times at most: ten orders of magnitude.
+_RUNG, _RUNGS = 4.0, 16
 # A survey takes this many rounds at most, and is for this many parameters at most. It moves for a gain that no start
 # near the maximum would show.
 _SURVEYS, _MOST_SURVEYED, _CLEAR_GAIN = 8, 20, 10.0
 
 
-def lift(likelihood: Likelihood, point: Point, chosen: np.ndarray) -> Point:
-    """Move the `chosen` parameters off their nearest bounds, to where the likelihood feels them.
+class Bracket(NamedTuple):
+    """A point on each side of some parameters, and for each of these its two distances and falls in log-likelihood."""
 
-    A bound is a stationary point of the optimiser's chart, and a diffusion of zero is one of the likelihood
-    itself. The search runs from short distances to long ones, since too large a value can be slow to filter.
-    A parameter that has no effect stays where it is.
+    ends: list[Point]
+    distances: np.ndarray
+    falls: np.ndarray
+
+
+def bracket(likelihood: Likelihood, point: Point, column: np.ndarray, guess: np.ndarray, chosen: np.ndarray) -> Bracket:
+    """Move the `chosen` places of one column of `table` both ways, as far as it takes to be `FELT`.
+
+    No recording has two of them, so all move at once. The search runs from short distances to long ones, since too
+    large a value can be slow to filter. `guess` is the expected distance, or zero.
     """
+    x, (places, rows) = point.vector, np.unique(column, return_inverse=True)
+    room, guess = np.array(likelihood.room(x))[:, places], guess[places]
+    near, size = room.min(0), np.abs(x[places])
+    # The scores of a deviation vanish near zero, and promise far too long a step.
+    step = np.where((guess > 0) & ((guess < near) | (near == 0)), guess, np.where(np.isfinite(near), near, size))
+    longest = np.where(np.isfinite(near) | (guess > 0), np.minimum(room.max(0), _FARTHEST), size) * chosen[places]
+    shortest = np.where(guess > 0, 4 * np.spacing(size), _NEAREST + _RESOLVED * size)
+    found = Bracket([point, point], np.zeros_like(room), np.zeros_like(room))
+    step = np.minimum(np.maximum(step, shortest), longest)
+    for _ in range(_TRIALS if step.any() else 0):
+        moves = np.minimum(step, room) * [[-1], [1]]
+        ends = [likelihood(x + np.bincount(places, move, len(x))) if move.any() else point for move in moves]
+        ends = [end if end.ok else point for end in ends]
+        if ends[0] is ends[1]:
+            if found.distances.any():
+                break
+            step = longest = step / _RUNG**2
+            continue
+        falls = np.array([np.bincount(rows, point.values - end.values) for end in ends])
+        found = Bracket(ends, np.abs([(end.vector - x)[places] for end in ends]), falls)
+        # The effect grows with the distance or its square, so this does not overshoot.
+        factor = np.clip(np.sqrt(FELT / np.maximum(np.abs(falls).max(0), FELT / _LEAP**2)), 1 / _LEAP, _LEAP)
+        wanted = np.minimum(np.maximum(step * factor, shortest), longest)
+        if np.all((step <= 2 * wanted) & (wanted <= 2 * step)):
+            break
+        step = wanted
+    return found
+
+
+def lift(likelihood: Likelihood, point: Point) -> Point:
+    """Move the parameters that are on a bound to where the likelihood feels them, if it does anywhere.
+
+    A bound is a stationary point of the optimiser's chart, and a diffusion of zero is one of the likelihood itself.
+    """
+    chosen = (point.vector == likelihood.lower) | (point.vector == likelihood.upper)
     for column in likelihood.table.T:
-        places = np.unique(column[chosen[column]])
-        if places.size:
-            point = ladder(likelihood, _first_felt(likelihood, point, places), places)
+        found = bracket(likelihood, point, column, np.zeros(len(chosen)), chosen)
+        if found.falls.any():
+            moved = best(*(end for end in found.ends if end is not point))
+            point = go_on(likelihood, point, moved) if moved.value > point.value else moved
     return point
 
 
-def _inward(likelihood: Likelihood, vector: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Give the nearest bound, the sign of the way in, the distance, and half of the room there is."""
-    x, lower, upper = vector[places], likelihood.lower[places], likelihood.upper[places]
-    below = x - lower <= upper - x
-    bound = np.where(below, lower, upper)
-    return bound, np.where(below, 1, -1), np.abs(x - bound), np.minimum((upper - lower) / 2, _FARTHEST)
-
-
-def _moved(likelihood: Likelihood, point: Point, places: np.ndarray, values: np.ndarray) -> Point:
-    vector = point.vector.copy()
-    vector[places] = values
-    return likelihood(vector)
-
-
-def _first_felt(likelihood: Likelihood, start: Point, places: np.ndarray) -> Point:
-    bound, sign, distance, room = _inward(likelihood, start.vector, places)
-    distance, last = np.minimum(np.maximum(distance, _NEAREST + _RESOLVED * np.abs(bound)), room), start
-    while True:
-        trial = _moved(likelihood, start, places, bound + sign * distance)
-        if not trial.ok:
-            return last if last.gradient[places].any() else start
-        felt = max(np.abs(trial.gradient[places] * distance).max(), abs(trial.value - start.value))
-        if felt > _FELT:
-            return trial
-        if np.all(distance >= room):
-            return trial if felt > 0 else start
-        # The effect grows with the distance or its square, so this does not overshoot.
-        distance, last = np.minimum(distance * max(max(felt, _LONGEST_LEAP**-2) ** -0.5, _RUNG), room), trial
-
-
-def ladder(likelihood: Likelihood, point: Point, places: np.ndarray) -> Point:
-    """Multiply the parameters' distance from their bounds by 4 for as long as the likelihood rises."""
-    for _ in range(_MAX_RUNGS):
-        bound, sign, distance, room = _inward(likelihood, point.vector, places)
-        if not (point.gradient[places] * sign * distance).sum() > 0 or np.all(distance >= room):
-            break
-        trial = _moved(likelihood, point, places, bound + sign * np.minimum(_RUNG * distance, room))
+def go_on(likelihood: Likelihood, start: Point, trial: Point) -> Point:
+    """Take a move if it gains, and lengthen it for as long as that gains more."""
+    point, (below, above) = start, likelihood.room(start.vector)
+    for _ in range(_RUNGS):
         if not trial.value > point.value:
             break
-        point = trial
+        # Once a longer move gains little, the likelihood only creeps towards a limit.
+        if point is not start and trial.value < point.value + FELT:
+            return trial
+        point, trial = trial, likelihood(start.vector + np.clip(_RUNG * (trial.vector - start.vector), -below, above))
     return point
+
+
+def poll(likelihood: Likelihood, point: Point, axes: np.ndarray) -> tuple[Point, bool]:
+    """Try both ways along each row of `axes` in turn (Kolda, Lewis and Torczon, SIAM Review 45, 2003).
+
+    Returns:
+        The best point, and whether the filter worked wherever it was tried.
+    """
+    enclosed = True
+    for axis in axes:
+        below, above = likelihood.room(point.vector)
+        ends = [likelihood(point.vector + np.clip(side * axis, -below, above)) for side in (-1, 1)]
+        enclosed &= all(end.ok for end in ends)
+        point = go_on(likelihood, point, best(*ends))
+    return point, enclosed
 
 
 def survey(likelihood: Likelihood, point: Point) -> Point:
@@ -79,17 +109,13 @@ def survey(likelihood: Likelihood, point: Point) -> Point:
 
     Observed jumps have no noise to anneal. Where the model all but rules them out, only the values show the way.
     """
-    for _ in range(_SURVEYS if len(point.vector) <= _MOST_SURVEYED else 0):
+    origins = np.nan_to_num(np.where(np.isfinite(likelihood.lower), likelihood.lower, likelihood.upper), posinf=0)
+    for _ in range(_SURVEYS if len(origins) <= _MOST_SURVEYED else 0):
         before = point
-        for place in range(len(point.vector)):
-            places = np.array([place])
-            bound = _inward(likelihood, point.vector, places)[0]
-            origin = np.where(np.isfinite(bound), bound, 0)
-            # One step at a time, so that no parameter runs far to make up for another.
-            distance = point.vector[places] - origin
-            trials = [_moved(likelihood, point, places, origin + factor * distance) for factor in (2, 0.5)]
-            best = max(trials, key=lambda trial: trial.value)
-            point = best if best.value > point.value + _CLEAR_GAIN else point
+        # One step at a time, so that no parameter runs far to make up for another.
+        for alone in np.eye(len(origins)):
+            trial = best(*(likelihood(point.vector + share * alone * (point.vector - origins)) for share in (1, -0.5)))
+            point = trial if trial.value > point.value + _CLEAR_GAIN else point
         if point is before:
             break
     return point

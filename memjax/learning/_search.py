@@ -1,4 +1,4 @@
-"""From a start that may be poor to a maximum that has been checked."""
+"""From starts that may be poor to a maximum that has been checked."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,26 +7,20 @@ import numpy as np
 
 from memjax._status import Status
 from memjax.learning._ascent import Budget, climb, follow
-from memjax.learning._compass import compass_search, look_further
 from memjax.learning._information import Uncertainty, uncertainty
-from memjax.learning._likelihood import Likelihood, Point
-from memjax.learning._probes import ladder, lift
+from memjax.learning._likelihood import Likelihood, Point, best
+from memjax.learning._probes import FELT, go_on, lift, poll
 
 # Gains in log-likelihood at which the annealing and the final ascent stop.
-_ROUGH, _FINE = 0.1, 2e-3
-# A fit has converged if a Newton step promises less than this: a move of a fifth of a standard error.
-_CONVERGED = 0.02
-# At a kink the gradient does not vanish. There the promise may be this large, if no step realises it.
-_AT_KINK = 0.5
-# The curvature is measured this many times at most.
-_CHECKS = 4
-# An ascent has stalled if it gains less than a move of half a standard error is worth.
-_STALLED = 0.125
-# The gradient is doubted if an ascent gains less than this, and less than this share of what it promised.
-_SMALL_GAIN, _UNKEPT = 1.0, 0.25
-# After a smaller gain than this, a move of two standard errors, the curvature is not measured again.
-_SAME_CURVATURE = 2.0
-_FAR = 30.0  # a parameter that has grown or shrunk by this factor, and is barely determined, may be on a ridge
+_ROUGH, FINE = 0.1, 2e-3
+# What moves of a fifth of a standard error and of a whole one are worth.
+_CONVERGED, ONE_ERROR = 0.02, 0.5
+# The curvature is measured this many times at most, and the values are tried along this many of its weakest axes.
+_CHECKS, _MOST_AXES = 4, 10
+# A coarse belief gives the likelihood bumps, whose tops pass every test close by. So it is tried this many errors out.
+_FURTHER = (1, 4, 16)
+# A parameter that has grown or shrunk by this factor, and is barely determined, may be on a ridge.
+_FAR = 30.0
 # The chance of an outlier while annealing. It sets aside what is more than about 3.5 deviations out.
 _TOLERANT = 0.05
 # Where the filter fails, the noise is widened by this factor, this many times at most.
@@ -48,72 +42,82 @@ class Found(NamedTuple):
 
 
 class Search(NamedTuple):
-    """How to maximise a likelihood.
+    """How to maximise a likelihood: `approach` is the descent, and `settle` the stopping rule.
 
     Attributes:
         likelihood: The likelihood.
         relaxed: Gives a smoother one for a chance of outliers. Its vector may end in a factor on the noise.
         noise: The places of the noise's scale in that longer vector.
         optimizer: The user's optax optimiser, if any.
-        budget: The steps left.
     """
 
     likelihood: Likelihood
     relaxed: Callable[[float], Likelihood]
     noise: np.ndarray
     optimizer: Any
-    budget: Budget
 
-    def run(self, start: Point) -> Found | None:
-        """Anneal, climb and check. Return `None` if no point was found at which the filter works."""
-        lifted = start
-        if start.ok:
-            lifted = lift(self.likelihood, start, _on_bound(self.likelihood, start.vector))
-        poor = _is_lost(lifted) or _outliers(lifted).any()
-        point = self._improve(_better(lifted, self._anneal(lifted.vector, _TOLERANT)) if poor else lifted)
+    def approach(self, start: Point, budget: Budget) -> Point:
+        """Climb, and anneal if the filter does not follow the samples. The result is scored, if it is `ok`."""
+        start = lift(self.likelihood, start) if start.ok else start
+
+        def annealed(point: Point, chance: float) -> Point:
+            return self._anneal(point.vector, chance, budget)
+
+        poor = _is_lost(start) or _outliers(start).any()
+        point = self._ascend(self.likelihood, best(start, annealed(start, _TOLERANT)) if poor else start, budget)
         if _has_tails(point):
             # Noise that has grown to cover a few glitches is a maximum of its own.
-            point = _better(point, self._improve(self._anneal(point.vector, _TOLERANT)))
+            point = best(point, self._ascend(self.likelihood, annealed(point, _TOLERANT), budget))
         if _is_lost(point):
             # With no outliers at all, the samples that the filter has lost pull on the parameters too.
-            point = _better(point, self._improve(self._anneal(lifted.vector, 0.0)))
-        return self._leave_bump(self._leave_ridge(start, self._check(point))) if point.ok else None
+            point = best(point, self._ascend(self.likelihood, annealed(start, 0.0), budget))
+        return point
 
-    def _leave_bump(self, found: Found) -> Found:
-        """Look further where the belief was coarse, since the likelihood can then have bumps with tops of their own."""
-        if not (found.converged and np.any(found.point.status & Status.COARSE.value)):
-            return found
-        point, local, settled = look_further(self.likelihood, found.point, found.uncertainty)
-        unchanged = point is found.point and np.allclose(local.covariance, found.uncertainty.covariance, atol=0)
-        return found if unchanged else Found(point, local, settled, rough=True)
+    def settle(self, start: np.ndarray, point: Point, budget: Budget) -> Found:
+        """Check a maximum, and try what is loose there again from its `start`, now that the rest is known.
 
-    def _leave_ridge(self, start: Point, found: Found) -> Found:
-        """Try the loose parameters again from their starts, now that the others are known.
-
-        While the others were wrong, they may have run far out along a ridge that only looks level there.
+        While the rest was wrong, it may have run far out along a ridge that only looks level there.
         """
-        local, sizes = found.uncertainty, np.abs([start.vector, found.point.vector])
-        astray = (sizes.max(0) > _FAR * sizes.min(0)) & (np.sqrt(np.diag(local.covariance)) > sizes[1] / 2)
-        astray &= ~local.at_bound
+        found = self._check(point, budget)
+        local, sizes = found.uncertainty, np.abs([start, found.point.vector])
+        loose = local.undetermined | (np.sqrt(np.diag(local.covariance)) > sizes[1] / 2) & ~local.at_bound
         # A ridge takes at least two parameters.
-        loose = local.undetermined | astray & (astray.sum() > 1)
-        vector = np.where(loose, start.vector, found.point.vector)
-        if np.allclose(vector, found.point.vector, atol=0) or not (point := self.likelihood(vector)).ok:
+        if loose.sum() < 2 or not np.any(loose & (sizes.max(0) > _FAR * sizes.min(0))):
             return found
-        point = self._improve(lift(self.likelihood, point, _on_bound(self.likelihood, vector)))
-        return self._check(point) if point.value > found.point.value + _ROUGH else found
+        again = self.approach(self.likelihood(np.where(loose, start, found.point.vector)), budget)
+        return self._check(again, budget) if again.value > found.point.value + FELT else found
 
-    def _improve(self, point: Point) -> Point:
-        return self._ascend(self.likelihood, point, _FINE) if point.ok else point
+    def _check(self, point: Point, budget: Budget) -> Found:
+        """Measure the curvature, try the values along its axes, and climb on for as long as that gains."""
+        likelihood, bumpy = self.likelihood, False
+        for _ in range(_CHECKS):
+            local, coarse = uncertainty(likelihood, point), bool(np.any(point.status & Status.COARSE.value))
+            axes = np.vstack([errors * _axes(local) for errors in (_FURTHER if coarse else (1,))])
+            axes = np.vstack([local.step, axes]) if local.promise > FINE else axes
+            top, enclosed = poll(likelihood, go_on(likelihood, point, local.best), axes)
+            bumpy |= coarse and top.value > point.value + local.promise + ONE_ERROR
+            rough = local.rough or bumpy
+            if max(top.value - point.value, local.promise) < _CONVERGED:
+                return Found(_snap(likelihood, best(point, top), local), local, True, rough)
+            if not budget.take():
+                break
+            top = best(point, self._ascend(likelihood, top, budget))
+            # A promise that no step keeps is a kink or a ripple, provided that the filter works all around.
+            rough |= local.promise > ONE_ERROR
+            if top.value < point.value + (ONE_ERROR if rough else FELT):
+                converged = (enclosed or local.promise < ONE_ERROR) and budget.spent < budget.most
+                return Found(_snap(likelihood, top, local), local, converged, bool(rough and converged))
+            point = top
+        return Found(point, local, False)  # pyright: ignore[reportPossiblyUnboundVariable]
 
-    def _ascend(
-        self, likelihood: Likelihood, point: Point, tolerance: float, information: np.ndarray | None = None
-    ) -> Point:
+    def _ascend(self, likelihood: Likelihood, point: Point, budget: Budget, tolerance: float = FINE) -> Point:
+        if not (point := likelihood.scored(point)).ok:
+            return point
         if self.optimizer is None:
-            return climb(likelihood, point, self.budget, tolerance, information)
-        return follow(self.optimizer, likelihood, point, self.budget, tolerance)
+            return climb(likelihood, point, budget, tolerance)
+        return follow(self.optimizer, likelihood, point, budget, tolerance)
 
-    def _anneal(self, vector: np.ndarray, outlier_probability: float) -> Point:
+    def _anneal(self, vector: np.ndarray, outlier_probability: float, budget: Budget) -> Point:
         """Widen the noise until it explains the misfit, and let it shrink as the other parameters improve."""
         relaxed, size = self.relaxed(outlier_probability), len(vector)
         wide = np.r_[vector, 2.0][: len(relaxed.lower)]
@@ -123,50 +127,20 @@ class Search(NamedTuple):
             wide[self.noise] *= _WIDENING
         else:
             return self.likelihood(vector)
-        point = lift(relaxed, ladder(relaxed, point, self.noise), _on_bound(relaxed, point.vector))
-        return self.likelihood(self._ascend(relaxed, point, _ROUGH).vector[:size])
-
-    def _check(self, point: Point) -> Found:
-        """Measure the curvature, and climb on for as long as that or a look past a bound shows a gain."""
-        likelihood = self.likelihood
-        for remaining in reversed(range(_CHECKS)):
-            local = uncertainty(likelihood, point)
-            lifted = lift(likelihood, point, _stuck(likelihood, point.vector, local))
-            better = _better(point, local.best, lifted)
-            if local.promise < _CONVERGED and better.value < point.value + _CONVERGED:
-                return Found(_snap(likelihood, point, local), local, True)
-            if not remaining or self.budget.spent >= self.budget.most:
-                break
-            better = self._ascend(likelihood, better, _FINE, None if better is lifted else local.information)
-            stalled = better.value < point.value + _STALLED
-            if stalled and local.promise < _AT_KINK:
-                return Found(_snap(likelihood, better, local), local, self.budget.spent < self.budget.most)
-            if stalled or better.value < point.value + min(_UNKEPT * local.promise, _SMALL_GAIN):
-                better, settled = compass_search(likelihood, better, local, self.budget)
-                near = better.value < point.value + _SAME_CURVATURE
-                if settled or better.value < point.value + _STALLED:
-                    local = (
-                        local
-                        if near and (local.from_scores or not settled)
-                        else uncertainty(likelihood, better, rough=settled)
-                    )
-                    return Found(_snap(likelihood, better, local), local, settled, rough=settled)
-            point = better
-        return Found(point, local, False)  # pyright: ignore[reportPossiblyUnboundVariable]
+        wide = wide.copy()
+        wide[self.noise] *= 2
+        point = lift(relaxed, go_on(relaxed, point, relaxed(wide)))
+        return self.likelihood(self._ascend(relaxed, point, budget, _ROUGH).vector[:size])
 
 
-def _on_bound(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
-    return (vector == likelihood.lower) | (vector == likelihood.upper)
-
-
-def _stuck(likelihood: Likelihood, vector: np.ndarray, local: Uncertainty) -> np.ndarray:
-    """Choose the parameters that may sit on a plateau or a saddle next to a bound."""
-    bounded = np.isfinite(likelihood.lower) | np.isfinite(likelihood.upper)
-    return bounded & (local.undetermined | local.at_bound & (local.promise >= _CONVERGED))
-
-
-def _better(*points: Point) -> Point:
-    return max(points, key=lambda point: point.value)
+def _axes(local: Uncertainty) -> np.ndarray:
+    """Give as rows the longest principal axes of the parameters that are determined, each one standard error long."""
+    inner = ~(local.undetermined | local.at_bound) & (np.diag(local.covariance) > 0)
+    errors = np.sqrt(np.diag(local.covariance)[inner])
+    variances, vectors = np.linalg.eigh(local.covariance[np.ix_(inner, inner)] / np.outer(errors, errors))
+    axes = np.zeros((len(errors), len(inner)))
+    axes[:, inner] = (errors[:, None] * vectors * np.sqrt(np.maximum(variances, 0))).T
+    return axes[-_MOST_AXES:]
 
 
 def _outliers(point: Point) -> np.ndarray:
@@ -199,4 +173,4 @@ def _snap(likelihood: Likelihood, point: Point, local: Uncertainty) -> Point:
     if not local.at_bound.any():
         return point
     snapped = likelihood(np.where(local.at_bound, np.where(x - lower < upper - x, lower, upper), x))
-    return snapped if snapped.value > point.value - _FINE else point
+    return snapped if snapped.value > point.value - FINE else point

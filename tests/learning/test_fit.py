@@ -1,13 +1,16 @@
 """`fit` against the exact likelihood of a linear system. Nearly all tests share one compiled program."""
 
+import pickle
+
 import jax
 import numpy as np
 import optax
+import pandas
 import pytest
 from scipy import optimize
 
 import memjax as mj
-from memjax.filtering.batch._batch import _chunk
+from memjax.filtering.batch._chunks import _slot
 from tests.learning.relaxing import TS, draw, kalman, make_filter, make_prior
 
 FREE = ["rate", "level", "diffusion", "std"]
@@ -83,9 +86,9 @@ def test_any_optax_optimiser_can_be_passed(reference, optimizer):
 
 def test_other_values_data_lengths_and_free_names_compile_nothing():
     mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free="rate")
-    programs = _chunk._cache_size()
+    programs = _slot.cache_info().misses
     mj.fit(make_filter(2), make_prior(2.5), TS[:23], YS[0, :23], free=["rate", "prior.mean"])
-    assert _chunk._cache_size() == programs > 0
+    assert _slot.cache_info().misses == programs > 0
 
 
 def test_recordings_of_different_lengths_each_have_their_own_start():
@@ -145,6 +148,95 @@ def test_undetermined_parameters_are_named_and_leave_the_others_errors_right(ref
     assert all(fit.stderr[name] == np.inf for name in fit.undetermined)
     assert fit.stderr["rate"] == pytest.approx(reference[1][0, 0] ** 0.5, rel=0.06)
     assert np.isfinite(fit.correlation).all()
+
+
+def test_a_sensor_without_noise_ends_at_its_bound_and_leaves_the_others_errors():
+    ys = draw(6, seed=5, std=0)
+    assert kalman(TS, ys, std=0)[0].sum() > kalman(TS, ys, std=0.01)[0].sum()
+    with pytest.warns(mj.FitWarning, match="bound of std"):
+        fit = mj.fit(make_filter(), make_prior(), TS, ys, t0=0.0, free=FREE)
+    best, covariance = exact(lambda x: kalman(TS, ys, 0, 0, *x, std=0)[0].sum(), [1, 1, 0.5])
+    assert fit.converged and fit.at_bound == ("std",) and 0 < fit.stderr["std"] < 0.1
+    assert np.all(np.abs(flat(fit.values)[:3] - best) < 0.2 * flat(fit.stderr)[:3])
+    np.testing.assert_allclose(flat(fit.stderr)[:3], np.sqrt(np.diag(covariance)), rtol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::memjax.FitWarning")
+def test_on_samples_with_no_noise_at_all_the_search_ends():
+    ys = draw(2, diffusion=0, std=0, variance=0)
+    fit = mj.fit(make_filter(1.3, 0.7), make_prior(), TS, ys, t0=0.0, free=FREE)
+    np.testing.assert_allclose(flat(fit.values), [1, 1, 0, 0], atol=1e-3)
+    assert fit.steps < 100 and 0 < fit.stderr["rate"] < 1e-3
+
+
+def test_many_parameters_go_by_the_reverse_pass(reference, monkeypatch):
+    monkeypatch.setattr("memjax.learning._scores._MOST_COLUMNS", 3)
+    assert_matches(mj.fit(make_filter(2, 0.5, 1, 0.2), make_prior(), TS, YS, t0=0.0, free=FREE), *reference)
+
+
+def test_each_label_gets_its_own_value_beside_known_ones():
+    labels, stds = np.array(["wet", "dry", "wet", "dry", "wet", "damp"]), np.linspace(0.1, 0.2, 6)
+    group = np.array([2, 1, 2, 1, 2, 0])
+    ys = draw(6, level=1.0 + group, std=stds)
+    options = dict(free=["rate", "level"], by={"level": labels}, known={"noise.std": stds})
+    fit = mj.fit(make_filter(), make_prior(), TS, ys, t0=0.0, **options)
+
+    def log_likelihood(x):
+        return sum(kalman(TS, y, rate=x[0], level=x[1 + k], std=s)[0] for y, k, s in zip(ys, group, stds, strict=True))
+
+    assert_matches(fit, *exact(log_likelihood, [1, 1, 2, 3]))
+    assert fit.filter.system.target.level == fit.values["level"][2] and fit.filter.sensor.noise.std == stds[0]
+
+
+def test_more_groups_take_no_more_evaluations():
+    levels = np.linspace(0, 3, 30)
+    ys, options = draw(30, level=levels), dict(t0=0.0, free=["rate", "level"])
+    few, many = (
+        mj.fit(make_filter(), make_prior(), TS, ys, by={"level": np.arange(30) // n}, **options) for n in (3, 1)
+    )
+    assert many.converged and many.evaluations < 1.5 * few.evaluations
+    assert np.std((many.values["level"] - levels) / many.stderr["level"]) == pytest.approx(1, abs=0.3)
+
+
+def test_the_criteria_and_the_table_follow_from_the_fit():
+    fit = mj.fit(make_filter(), make_prior(), TS, YS, t0=0.0, free=FREE)
+    assert (fit.aic, fit.bic) == pytest.approx(4 * np.array([2, np.log(YS.size)]) - 2 * fit.log_likelihood)
+    table = pandas.DataFrame(pickle.loads(pickle.dumps(fit)).table()).set_index("parameter")
+    assert table["value"].to_dict() == fit.values and table["stderr"].to_dict() == fit.stderr
+    assert not table["undetermined"].any()
+
+
+def test_a_profile_ends_where_the_exact_one_has_fallen_enough_and_compiles_nothing():
+    fit = mj.fit(make_filter(), make_prior(), TS, YS[0], t0=0.0, free=["rate", "diffusion"])
+    programs, profile = _slot.cache_info().misses, fit.profile("system.diffusion")
+    for end in profile.interval:
+        top = optimize.minimize_scalar(lambda x, d=end: -kalman(TS, YS[0], rate=x, diffusion=d)[0], bounds=(0.1, 5))
+        assert fit.log_likelihood + top.fun == pytest.approx(1.92, abs=0.02)
+    assert profile.open == (False, False) and _slot.cache_info().misses == programs
+    np.testing.assert_array_equal(profile.figure().axes[0].lines[0].get_xdata(), profile.values)
+    with pytest.raises(ValueError, match=r"not one number of the fit.*rate, diffusion"):
+        fit.profile("level")
+
+
+def test_a_profile_tells_which_sides_are_open():
+    with pytest.warns(mj.FitWarning):
+        fit = mj.fit(make_filter(), make_prior(), TS, draw(2, 1, diffusion=0), t0=0.0, free=["diffusion", "unused"])
+    low, flat = fit.profile("diffusion"), fit.profile("unused")
+    assert low.open == (True, False) and low.interval[0] == 0 < low.interval[1] < 0.2 and "open below" in str(low)
+    assert flat.open == (True, True) and flat.interval == (0, 1)
+
+
+def test_starts_are_counted_and_repeat(reference):
+    first, second = (mj.fit(make_filter(3), make_prior(), TS, YS, t0=0.0, free=FREE, starts=4) for _ in range(2))
+    assert_matches(first, *reference)
+    assert first.values == second.values and f"{first.reached} of 4 starts" in str(first) and first.reached >= 2
+
+
+def test_a_fit_that_hardly_moves_and_misfits_suggests_starts_first():
+    level = optimize.minimize_scalar(lambda x: -kalman(TS, YS, level=x, diffusion=0.2)[0].sum()).x
+    with pytest.warns(mj.FitWarning):
+        fit = mj.fit(make_filter(level=level, diffusion=0.2), make_prior(), TS, YS, t0=0.0, free="level")
+    assert "`starts`" in fit.warnings[0] and "does not fit" in fit.warnings[1]
 
 
 def test_running_out_of_steps_is_reported():
@@ -232,6 +324,12 @@ def test_controls_and_changing_noise_in_float32():
         (dict(bounds=(0, 1)), TypeError, "dict"),
         (dict(optimizer=optax.adam), TypeError, "optax optimiser"),
         (dict(max_steps=-1), ValueError, "max_steps"),
+        (dict(starts=0), ValueError, "`starts` is 0"),
+        (dict(by={"rate": [0, 1]}), ValueError, "'rate' has 2 labels, but there are 6"),
+        (dict(by={"rate": [0, 1, np.nan, 0, 1, 0]}), ValueError, "Recording 2: its label"),
+        (dict(by={"rate": [0, 1, "a", 0, 1, 0]}), TypeError, "cannot be sorted"),
+        (dict(by={"level": range(6)}), ValueError, "`by` names 'level', which is not in `free`"),
+        (dict(known={"rate": np.ones(6)}), ValueError, "'rate' in `free` and 'rate' in `known` overlap"),
         (dict(ys=np.nan * YS), ValueError, "Every sample"),
         (dict(ts=[TS] * 5 + [TS[::-1]]), ValueError, "Recording 5: Times go backwards"),
     ],

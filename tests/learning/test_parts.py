@@ -8,12 +8,13 @@ import pytest
 from scipy import optimize
 
 import memjax as mj
-from memjax.learning._ascent import Budget
+from memjax.filtering.batch._known import Known
+from memjax.filtering.batch._names import Model
 from memjax.learning._diagnostics import coarseness, misfits
 from memjax.learning._free import Free
-from memjax.learning._likelihood import Likelihood, Point, padded_length
-from memjax.learning._names import Model
+from memjax.learning._likelihood import Likelihood, Point, information_of, padded_length
 from memjax.learning._search import Search
+from memjax.learning._starts import from_starts
 
 
 class Layers(eqx.Module):
@@ -22,32 +23,41 @@ class Layers(eqx.Module):
 
 
 def parameters(free, bounds=None):
+    """Give the free parameters, and a function that puts a vector of them into the model."""
     cov = [[2, 0.5, 0], [0.5, 1, -0.2], [0, -0.2, 3]]
     prior = mj.Gaussian([0, 1, 2], cov, mode_probabilities=[0.2, 0.5, 0.3])
     sensor = mj.Sensor(lambda y, x: y - x[:2], mj.Noise.gaussian([1, 2], correlation=[[1, 0.3], [0.3, 1]]))
     system = Layers([np.ones((2, 2)), np.zeros(3)], {"bias": np.array(0.5)})
-    return Free(Model(system, sensor, jax.tree.map(lambda leaf: leaf[None], prior)), False, free, bounds)
+    leaves, structure = jax.tree.flatten(Model(system, sensor, prior))
+    stacked = Model(system, sensor, jax.tree.map(lambda leaf: leaf[None], prior))
+    chosen = Free(stacked, False, free, bounds, None, Known({}, {}))
+
+    def model(vector):
+        arrays = chosen.arrays(vector)
+        return structure.unflatten([arrays[i][0] if i in arrays else leaf for i, leaf in enumerate(leaves)])
+
+    return chosen, model
 
 
 def test_names_reach_into_lists_dicts_and_arrays():
-    free = parameters(["weights[0][1]", "system.weights.1[-1]", "bias", "prior.cov[2, 2]"], {"bias": (0, 1)})
-    model = free.model(np.array([5, 6, 7, 0.8, 9]))
+    free, model_at = parameters(["weights[0][1]", "system.weights.1[-1]", "bias", "prior.cov[2, 2]"], {"bias": (0, 1)})
+    model = model_at(np.array([5, 6, 7, 0.8, 9]))
     assert model.system.weights[0].tolist() == [[1, 1], [5, 6]]
     assert model.system.weights[1].tolist() == [0, 0, 7]
-    assert model.system.named["bias"] == 0.8 and model.prior.cov[0, 2, 2] == 9
+    assert model.system.named["bias"] == 0.8 and model.prior.cov[2, 2] == 9
     assert free.lower.tolist() == [-np.inf] * 3 + [0, 0]
 
 
 def test_every_vector_gives_a_valid_covariance_correlation_and_probabilities():
-    free = parameters(["cov", "mode_probabilities", "correlation"])
-    start = free.model(free.start)
-    np.testing.assert_allclose(start.prior.cov[0, 1], [0.5, 1, -0.2])
-    np.testing.assert_allclose(start.prior.mode_probabilities[0], [0.2, 0.5, 0.3])
+    free, model_at = parameters(["cov", "mode_probabilities", "correlation"])
+    start = model_at(free.start)
+    np.testing.assert_allclose(start.prior.cov[1], [0.5, 1, -0.2])
+    np.testing.assert_allclose(start.prior.mode_probabilities, [0.2, 0.5, 0.3])
     np.testing.assert_allclose(start.sensor.noise.shape.correlation[0], [1, 0.3])
     rng, size = np.random.default_rng(0), len(free.start)
     for vector in rng.uniform(np.maximum(free.lower, -3), np.minimum(free.upper, 3), (5, size)):
-        model = free.model(vector)
-        assert jax.tree.map(lambda leaf: leaf[0], model.prior).ok and model.sensor.noise.ok
+        model = model_at(vector)
+        assert model.prior.ok and model.sensor.noise.ok
         steps = [free.elements(vector + e)[0] - free.elements(vector - e)[0] for e in 1e-6 * np.eye(size)]
         np.testing.assert_allclose(free.elements(vector)[1], np.transpose(steps) / 2e-6, atol=1e-7)
 
@@ -62,19 +72,26 @@ def test_padding_adds_at_most_a_half():
     assert [padded_length(n) for n in (1, 32, 33, 48, 49, 90, 97, 300)] == [32, 32, 48, 48, 64, 96, 128, 384]
 
 
-def search(terms, start, optimizer=None, works=lambda x: True, status=0):
-    """Maximise the sum of `terms(x)`, which returns the samples' values and their gradients."""
+def search(terms, start, optimizer=None, works=lambda x: True, status=0, design=None, starts=1):
+    """Maximise the sum of `terms(x)`, which returns the samples' values and their gradients.
 
-    def evaluate(x, weights):
-        values, gradients = terms(x)
-        scores = weights @ gradients * works(x)
-        value = values.sum() if works(x) else -np.inf
-        return Point(x, value, scores[0], scores, np.full(weights.shape, status), np.zeros(weights.shape))
+    With the `design` of a regression, the samples have innovations, as those of a filter do.
+    """
+
+    def evaluate(x, _):
+        values, scores = terms(x)
+        slopes = np.zeros((count, size, 0)) if design is None else design[..., None]
+        errors = np.zeros((count, 0)) if design is None else np.sqrt(-2 * values)[:, None]
+        information = information_of(scores.T[None], errors[None], slopes.swapaxes(0, 1)[None])
+        value, statuses = values.sum() if works(x) else -np.inf, np.full((1, count), status)
+        return Point(x, value, values.sum()[None], statuses, 0 * statuses, scores.sum(0)[None], information)
 
     size, count = len(start), len(terms(start)[0])
     unbounded = np.full(size, np.inf)
-    likelihood = Likelihood(evaluate, -unbounded, unbounded, np.arange(size)[None], (1, count), count)
-    return Search(likelihood, lambda _: likelihood, np.array([], int), optimizer, Budget(500)).run(likelihood(start))
+    likelihood = Likelihood(evaluate, -unbounded, unbounded, np.arange(size)[None], count, None)
+    searching = Search(likelihood, lambda _: likelihood, np.array([], int), optimizer)
+    point, budget, _ = from_starts(searching, likelihood(start), starts, 500)
+    return searching.settle(start, point, budget) if point.ok else None
 
 
 def regression(design, ys):
@@ -84,7 +101,7 @@ def regression(design, ys):
 def test_strongly_correlated_parameters_are_still_determined():
     design = np.vander(np.linspace(10, 12, 200), 3)
     ys = design @ [1, -2, 3] + np.random.default_rng(0).normal(size=200)
-    found = search(regression(design, ys), np.zeros(3))
+    found = search(regression(design, ys), np.zeros(3), design=design)
     error = design @ (found.point.vector - np.linalg.lstsq(design, ys)[0])
     assert found.converged and error @ error < 0.04 and not found.uncertainty.undetermined.any()
     np.testing.assert_allclose(found.uncertainty.covariance, np.linalg.inv(design.T @ design), rtol=1e-4)
@@ -147,6 +164,28 @@ def test_a_gradient_without_curvature_does_not_hide_a_peak_that_the_values_show(
     found = search(lambda x: (-((ys - x) ** 2) / 2, (ys + 1e-3 * x)[:, None]), np.zeros(1))
     assert not found.uncertainty.undetermined.any()
     assert found.uncertainty.covariance[0, 0] ** 0.5 == pytest.approx(1 / 20, rel=0.25)
+
+
+def test_a_gradient_that_is_off_by_two_per_cent_changes_little():
+    rng, design = np.random.default_rng(0), np.vander(np.linspace(1, 2, 400), 3)
+    ys, wrong = design @ [1, -2, 3] + rng.normal(size=400), 1 + 0.02 * rng.normal(size=(400, 1)) + [0.02, -0.02, 0]
+    smooth, covariance = regression(design, ys), np.linalg.inv(design.T @ design)
+    found = search(lambda x: (smooth(x)[0], smooth(x)[1] * wrong), np.zeros(3), design=design * wrong)
+    assert found.converged and not found.rough
+    assert np.sum((design @ (found.point.vector - np.linalg.lstsq(design, ys)[0])) ** 2) < 0.04
+    np.testing.assert_allclose(np.diag(found.uncertainty.covariance), np.diag(covariance), rtol=0.1)
+
+
+def test_starts_find_the_highest_of_many_maxima():
+    ts = np.linspace(0, 10, 100)
+    ys = np.cos(4.3 * ts) + 0.3 * np.random.default_rng(0).normal(size=100)
+
+    def terms(x):
+        gaps = ys - np.cos(x * ts)
+        return -(gaps**2) / 0.18, (-gaps * ts * np.sin(x * ts) / 0.09)[:, None]
+
+    assert abs(search(terms, np.array([2.0])).point.vector[0]) < 3
+    assert abs(search(terms, np.array([2.0]), starts=16).point.vector[0]) == pytest.approx(4.3, abs=0.03)
 
 
 def test_a_coarse_belief_is_counted_and_gets_its_remedy():

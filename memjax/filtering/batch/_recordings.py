@@ -1,17 +1,19 @@
 """Several recordings, checked and laid out on the host as one batch."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from memjax._arrays import as_numpy, is_traced, unmasked
+from memjax._arrays import as_numpy, floats_to_arrays, is_traced, unmasked
 from memjax._status import Status
 from memjax._trees import take
 from memjax.filtering._engine import Inputs
 from memjax.filtering._filter import MomentFilter, Series, checked_noise
+from memjax.filtering.batch._known import Known, read_known, with_arrays
+from memjax.filtering.batch._names import Model
 from memjax.maxent._density import MaxEntDensity
 from memjax.model._events import Events
 from memjax.model._prior import Gaussian, Prior
@@ -21,15 +23,18 @@ from memjax.model._times import intervals
 class Recordings(NamedTuple):
     """Checked recordings as NumPy arrays with a leading axis, padded to one length."""
 
+    filter: MomentFilter
+    """The filter, with the known values of the first recording."""
     priors: Prior
     series: Series
+    known: Known
     lengths: np.ndarray
     several: bool
     """Whether the caller gave an axis or a list of recordings."""
     own_priors: bool
     """Whether each recording came with a prior of its own."""
     explain: Callable[[np.ndarray], None]
-    """Given each step's status, raise the error that `run` has for a recording's known bad input."""
+    """Given each recording's first status, raise the error that `run` has for its bad input."""
 
     def seen(self) -> np.ndarray:
         """Tell, by recording, time and channel, which samples are there."""
@@ -37,6 +42,23 @@ class Recordings(NamedTuple):
         if inputs.y is None:
             return np.zeros((*inputs.span.shape, 1), bool)
         return np.isfinite(np.asarray(inputs.y)).reshape(*inputs.span.shape, -1)
+
+
+class _Rows(Sequence[Any]):
+    """The rows of arrays that have a leading axis of recordings. A million of them are not taken apart."""
+
+    def __init__(self, arrays: Any, count: int) -> None:
+        self.arrays, self._count = arrays, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, k: Any) -> Any:
+        return take(self.arrays, range(self._count)[k])
+
+
+def _repeated(tree: Any, count: int) -> _Rows:
+    return _Rows(jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree), count)
 
 
 def lay_out(
@@ -49,6 +71,7 @@ def lay_out(
     noise: Any,
     padded: Callable[[int], int] = int,
     events: Any = None,
+    known: Any = None,
 ) -> Recordings:
     """Check one recording or several, and pad them to `padded(longest)` rows."""
     if not isinstance(flt, MomentFilter):
@@ -57,7 +80,7 @@ def lay_out(
         raise TypeError("`ys` is None; pass the samples.")
     if ys is not None and flt.sensor is None:
         raise ValueError("This filter has no sensor; pass one to `MomentFilter`.")
-    if is_traced((flt, prior, ts, ys, t0, us, noise, events)):
+    if is_traced((flt, prior, ts, ys, t0, us, noise, events, known)):
         raise TypeError(
             "`run_batch` and `fit` drive compiled programs from Python, so they cannot be traced. "
             "Inside `jit`, `vmap` or `grad`, use `jax.vmap` on `flt.run`."
@@ -76,37 +99,62 @@ def lay_out(
         ts, ys, us, noise, events = [ts], [ys], [us], [noise], [events]
     starts = _items("t0", t0, len(ys)) if several and _depth(t0) else [t0] * len(ys)
     priors, own_priors = _priors(prior, len(ys))
-    rows = list(zip(priors, ts, ys, starts, us, noise, events, strict=True))
+    columns = ts, ys, starts, us, noise, events
 
-    series = []
-    for k, row in enumerate(rows):
+    def one(k: int) -> Series:
         with _naming(k, several):
-            series.append(_series(flt, *row[1:]))
+            return _series(flt, *(column[k] for column in columns))
+
+    length = len(one(0).inputs.span)
+    if logs is None and all(isinstance(column, _Rows) for column in (ys, us, noise)) and padded(length) == length:
+        series, lengths = _as_they_are(one, *columns[:-1]), np.full(len(ys), length)
+    else:
+        series, lengths = _padded([one(k) for k in range(len(ys))], padded)
+    stacked = priors.arrays if isinstance(priors, _Rows) else _stack("prior", priors)
+    flt = floats_to_arrays(flt)
+    given = read_known(known, Model(flt.system, flt.sensor, stacked))
+
+    def model(k: int) -> tuple[MomentFilter, Prior]:
+        return with_arrays(flt, floats_to_arrays(priors[k]), floats_to_arrays(take(given.arrays, k)))
+
+    def check(k: int) -> None:
+        with _naming(k, several):
+            own, prior = model(k)
+            own._series(prior, *(column[k] for column in columns))
+
+    def explain(status: np.ndarray) -> None:
+        # Probing the model takes longer than filtering, so only the suspects are probed.
+        for k in np.flatnonzero(np.asarray(status) & (Status.BAD_PRIOR | Status.BAD_SYSTEM).value):
+            check(int(k))
+
+    for k in sorted({0, *(int(k) for array in given.arrays.values() for k in np.nonzero(np.isnan(array))[0][:1])}):
+        check(k)
+    return Recordings(model(0)[0], stacked, series, given, lengths, several, own_priors, explain)
+
+
+def _as_they_are(one: Callable[[int], Series], ts: Any, ys: Any, starts: Any, us: Any, noise: Any) -> Series:
+    """Lay out recordings that came as whole arrays, with no copy of what they share."""
+    first, count = one(0), len(ys)
+    times = first.inputs.start, first.inputs.span, first.valid
+    times = _repeated(times, count).arrays
+    if not (isinstance(ts, list) and isinstance(starts, list) and len({*map(id, ts)}) == len({*map(id, starts)}) == 1):
+        times = jax.tree.map(np.array, times)
+        for k in range(1, count):
+            each = one(k)
+            times[0][k], times[1][k], times[2][k] = each.inputs.start, each.inputs.span, each.valid
+    dtype = first.inputs.span.dtype
+    controls = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), us.arrays)
+    return Series(Inputs(times[0], times[1], np.asarray(ys.arrays, dtype), controls, noise.arrays), times[2])  # pyright: ignore[reportArgumentType]
+
+
+def _padded(series: list[Series], padded: Callable[[int], int]) -> tuple[Series, np.ndarray]:
+    """Stack recordings of any lengths, and give those."""
     lengths = np.array([len(one.inputs.span) for one in series])
     series = [_pad(one, padded(int(lengths.max()))) for one in series]
     if logs := [one.events for one in series if one.events is not None]:
         most = padded(max(len(log.windows.centre) for log in logs))
         series = [one._replace(events=log.padded(most)) for one, log in zip(series, logs, strict=True)]
-
-    def check(k: int) -> None:
-        with _naming(k, several):
-            flt._series(*rows[k])
-
-    def explain(status: np.ndarray) -> None:
-        # Probing the model takes longer than filtering, so only the suspects are probed.
-        suspect = np.asarray(status)[:, 0] & (Status.BAD_PRIOR | Status.BAD_SYSTEM).value
-        for k in np.flatnonzero(suspect):
-            check(int(k))
-
-    check(0)
-    return Recordings(
-        _stack("prior", priors),
-        _stack("`ys`, `us`, `noise` or `events`", series),
-        lengths,
-        several,
-        own_priors,
-        explain,
-    )
+    return _stack("`ys`, `us`, `noise` or `events`", series), lengths
 
 
 @contextlib.contextmanager
@@ -146,8 +194,11 @@ def _event_lists(events: Any) -> list[Events] | None:
     return list(events) if isinstance(events, list | tuple) else None
 
 
-def _items(name: str, value: Any, count: int | None) -> list[Any]:
-    items = list(value if isinstance(value, list | tuple) else np.atleast_1d(unmasked(value)))
+def _items(name: str, value: Any, count: int | None) -> Sequence[Any]:
+    if isinstance(value, list | tuple):
+        items = list(value)
+    else:
+        items = _Rows(array := np.atleast_1d(unmasked(value)), len(array))
     if not items:
         raise ValueError(f"`{name}` holds no recordings; pass at least one.")
     if count is not None and len(items) != count:
@@ -159,7 +210,7 @@ def _arrays(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(unmasked(leaf)), tree, is_leaf=lambda node: isinstance(node, list))
 
 
-def _stepwise(name: str, value: Any, ts: list[Any]) -> list[Any]:
+def _stepwise(name: str, value: Any, ts: Sequence[Any]) -> Sequence[Any]:
     """Give each recording its part of an argument that has a row for each time."""
     count, length = len(ts), np.size(ts[0])
     if isinstance(value, list) and len(value) == count:
@@ -171,13 +222,13 @@ def _stepwise(name: str, value: Any, ts: list[Any]) -> list[Any]:
     except ValueError:
         return _items(name, value, count)
     if all(leaf.shape[:2] == (count, length) for leaf in jax.tree.leaves(value)):
-        return [take(value, k) for k in range(count)]
-    return [value] * count
+        return _Rows(value, count)
+    return _repeated(value, count)
 
 
-def _priors(prior: Any, count: int) -> tuple[list[Prior], bool]:
+def _priors(prior: Any, count: int) -> tuple[Sequence[Prior], bool]:
     own = isinstance(prior, list | tuple)
-    priors = _items("prior", prior, count) if own else [prior] * count
+    priors = _items("prior", prior, count) if own else [prior]
     for one in priors:
         if not isinstance(one, Gaussian | MaxEntDensity):
             raise TypeError(
@@ -185,10 +236,10 @@ def _priors(prior: Any, count: int) -> tuple[list[Prior], bool]:
                 "with one for each recording."
             )
     location = priors[0].mean if isinstance(priors[0], Gaussian) else priors[0].center
-    if not own and location.ndim == 2:
-        stacked = _arrays(prior)
-        return _priors([take(stacked, k) for k in range(len(location))], count)
-    return priors, own
+    if own or location.ndim != 2:
+        return priors if own else _repeated(prior, count), own
+    _items("prior", location, count)
+    return _Rows(_arrays(prior), count), True
 
 
 def _series(flt: MomentFilter, ts: Any, ys: Any, t0: Any, us: Any, noise: Any, events: Events | None) -> Series:
@@ -219,7 +270,7 @@ def _pad(series: Series, length: int) -> Series:
     return series._replace(inputs=inputs._replace(span=span, y=y, control=control, noise=noise))
 
 
-def _stack(what: str, trees: list[Any]) -> Any:
+def _stack(what: str, trees: Sequence[Any]) -> Any:
     flat = [jax.tree.flatten(tree) for tree in trees]
     forms = [(structure, [np.shape(leaf) for leaf in leaves]) for leaves, structure in flat]
     for k, form in enumerate(forms):

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import memjax as mj
-from memjax.filtering.batch import _batch
+from memjax.filtering.batch import _batch, _chunks
+from memjax.filtering.batch._known import read_known
+from memjax.filtering.batch._names import Model
 from tests.learning.relaxing import TS, kalman, make_filter, make_prior
 from tests.learning.worker import YS, learn, run
 
@@ -41,6 +43,31 @@ def test_lists_of_recordings_with_their_own_priors_controls_and_noise_near_1_7e9
     np.testing.assert_allclose(got, expected, atol=TOLERANCE)
 
 
+def test_known_values_differ_by_recording_and_only_what_is_kept_comes_back(monkeypatch):
+    rates, means = np.linspace(0.5, 2, 7), np.linspace(2, 4, 7)
+    options = dict(known={"rate": rates, "prior.mean[0]": means}, keep=["log_likelihood"])
+    monkeypatch.setattr(_chunks, "_cores", lambda: 3)
+    result = run(**options)
+    np.testing.assert_allclose(result.log_likelihood, kalman(TS, YS, rate=rates, mean=means)[0], atol=TOLERANCE)
+    assert result.ok.all() and [leaf.shape for leaf in jax.tree.leaves(result)] == [(7,), (7,)]
+    with pytest.raises(AttributeError, match="add 'mean' to `keep`"):
+        _ = result.mean
+    monkeypatch.setattr(_chunks, "_cores", lambda: 1)
+    np.testing.assert_array_equal(run(**options).log_likelihood, result.log_likelihood)
+
+
+def test_what_recordings_share_is_not_copied():
+    ys = np.zeros((10**5, 30))
+    data = _batch.lay_out(make_filter(), make_prior(), TS, ys, 0.0, np.sin(TS), None)
+    assert all(leaf is ys or leaf.strides[0] == 0 for leaf in jax.tree.leaves((data.priors, data.series)))
+
+
+def test_known_vectors_of_different_lengths_are_padded_with_nan():
+    model = Model({"times": np.zeros(2)}, None, jax.tree.map(lambda leaf: np.stack([leaf] * 2), make_prior()))
+    (times,) = read_known({"times": [[1, 2, 3], [4]]}, model).arrays.values()
+    np.testing.assert_array_equal(times, [[1, 2, 3], [4, np.nan, np.nan]])
+
+
 def test_arguments_may_be_shared_stacked_or_listed():
     flt, prior, stds = make_filter(), make_prior(), np.linspace(0.1, 0.2, 30)
     noise = jax.vmap(mj.Noise.gaussian)(stds)
@@ -48,18 +75,23 @@ def test_arguments_may_be_shared_stacked_or_listed():
     stacked = jax.tree.map(lambda leaf: np.stack([leaf] * 7), shared)
     listed = [[argument] * 7 for argument in shared]
     forms = shared, (*stacked[:2], YS, *stacked[3:]), (*listed[:2], YS.tolist(), *listed[3:])
-    first, *others = (jax.tree.leaves(_batch.lay_out(flt, *form)[:3]) for form in forms)
+    first, *others = (jax.tree.leaves(_batch.lay_out(flt, *form)[:5]) for form in forms)
     for other in others:
         for a, b in zip(first, other, strict=True):
             np.testing.assert_array_equal(a, b, strict=True)
 
 
-def test_the_default_chunk_fits_the_memory_limit(monkeypatch):
-    flt = make_filter()
-    data = _batch.lay_out(flt, make_prior(), TS, YS, 0.0, None, None)
-    assert _batch.plan(flt, data, None, None).chunk_size == 7
-    monkeypatch.setattr(_batch, "_CHUNK_BYTES", 5 * _batch._bytes_each(flt, data))
-    assert _batch.plan(flt, data, None, None).chunk_size == 4
+def test_the_default_chunk_fits_the_devices_memory(monkeypatch):
+    class Accelerator:
+        platform, process_index = "gpu", 0
+
+        def memory_stats(self):
+            return {"bytes_limit": 2000}
+
+    assert [_chunks.plan(count, 100, None, None).chunk_size for count in (7, 100, 10**6)] == [1, 8, 64]
+    assert _chunks.plan(10**6, _chunks._CHUNK_BYTES // 10, None, None).chunk_size == 8
+    monkeypatch.setattr(jax, "Device", Accelerator)
+    assert [_chunks.plan(7, size, [Accelerator()], None).chunk_size for size in (10, 100, 10**6)] == [7, 4, 1]
 
 
 @pytest.mark.parametrize(
@@ -76,6 +108,14 @@ def test_the_default_chunk_fits_the_memory_limit(monkeypatch):
         (dict(ys=YS[0]), ValueError, "one recording"),
         (dict(ys=YS[:0]), ValueError, "no recordings"),
         (dict(chunk_size=0), ValueError, "`chunk_size` is 0"),
+        (dict(keep=["means"]), ValueError, "'means' in `keep`.*mean, cov"),
+        (dict(known=[1.0]), TypeError, "pass a dict"),
+        (dict(known={"rat": np.ones(7)}), ValueError, "'rat' in `known`.*Did you mean 'rate'"),
+        (dict(known={"rate": np.ones(3)}), ValueError, "'rate' has 3 values, but there are 7"),
+        (dict(known={"rate": np.ones((7, 2))}), ValueError, r"'rate' has shape \(7, 2\)"),
+        (dict(known={"rate": 3.0 - np.arange(7)}), ValueError, "Recording 4: `known` of 'rate' is -1"),
+        (dict(known={"rate": [1, 1, np.nan, 1, 1, 1, 1]}), ValueError, "Recording 2: `rate` .* is nan"),
+        (dict(known={"std": [1, 1, np.nan, 1, 1, 1, 1]}), ValueError, "Recording 2: `known` of 'std' is nan"),
         (dict(devices=[]), TypeError, "`devices`"),
     ],
 )
