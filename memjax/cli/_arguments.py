@@ -49,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("what is learned").add_argument
     add("--fix", action="append", default=[], metavar="NAME[=VALUE]", help="hold a parameter, or 'start'")
     add("--free", action="append", default=[], metavar="NAME", help="learn a parameter, or 'start', as well")
+    add("--starts", type=_some, metavar="N", help="try this many starting points, and keep the best maximum")
+    add("--profile", action="append", default=[], metavar="NAME", help="give a 95 %% interval by profile likelihood")
     add("--max-steps", type=_count, default=1000, metavar="N", help="the optimiser's limit (default: 1000)")
     add = _add_output(fit, "the smoothed track").add_argument
     add("--save-model", type=Path, metavar="FILE", help="write the fitted model as JSON")
@@ -155,6 +157,11 @@ def _count(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,18}", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of zero or more.")
     return int(text)
+
+
+def _some(text: str) -> int:
+    _positive(text)
+    return _count(text)
 
 
 def number_list(text: str) -> list[float]:

@@ -9,9 +9,12 @@ from pathlib import Path
 import jax
 
 from memjax.cli._text import tell
+from memjax.compiling._cache import prune
 
 # Up to this many rows, optimising a program that runs once takes longer than it saves.
 _QUICK_ROWS = 20_000
+# The command's own cache is cut to this many bytes as it starts.
+_CACHE_BYTES = 2**29
 
 
 def configure(*, cache: bool) -> Path | None:
@@ -31,6 +34,7 @@ def configure(*, cache: bool) -> Path | None:
         except (OSError, RuntimeError) as error:
             tell(f"Warning: compiled programs will not be kept: {error}")
             return None
+        prune(folder, _CACHE_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     chosen = jax.config.values["jax_compilation_cache_dir"]

@@ -16,6 +16,7 @@ from memjax.tracks.ball._heard import fit_heard
 _UNUSED = (
     *("value", "time", "time_step", "axis", "lost_frames", "keep_samples", "raw", "model", "measure", "start"),
     *("start_std", "start_mode", "dof", "method", "order", "sheets", "parts", "free", "output", "figure", "save_model"),
+    *("starts", "profile"),
 )
 
 

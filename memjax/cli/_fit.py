@@ -1,6 +1,7 @@
 """`memjax fit`."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from memjax.cli._events import events_command
 from memjax.cli._model import read_settings
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._reading import read_problem
+from memjax.cli._search import along_file, best_start, profiled
 from memjax.cli._text import as_flags, as_json, lines, tell
 from memjax.filtering._filter import can_smooth
 from memjax.io._model import model_bytes
 from memjax.io._writing import write_files
+from memjax.learning._fit import STUCK_WARNING
 from memjax.tracks._learn import free_names, learn
 from memjax.tracks._problem import Problem
 from memjax.tracks._report import RecordingFit, describe
@@ -26,6 +29,7 @@ def fit_command(args: argparse.Namespace) -> str:
     check_outputs(args)
     problem, reading = read_problem(args)
     free = free_names(problem, read_settings(args))
+    keys = profiled(problem, free, args.profile)
     # A doubt about the track may be a reason to stop the fit, so it does not wait for the result.
     for sentence in (*problem.assumptions, *(f"Warning: {doubt}" for doubt in problem.warnings)):
         tell(as_flags(sentence))
@@ -34,7 +38,13 @@ def fit_command(args: argparse.Namespace) -> str:
         tell(f"{args.output} will hold the filtered track, since smoothing needs order 2 and no box.")
     if not args.quiet:
         tell("Fitting. A first run compiles, which takes a while.")
+    starts, reached = args.starts or 1, 1
+    if starts > 1:
+        problem, reached = best_start(problem, free, starts, args.max_steps, not args.quiet)
     found, problem = learn(problem, free, args.max_steps, progress=not args.quiet)
+    if starts > 1:
+        found = dataclasses.replace(found, warnings=tuple(text for text in found.warnings if text != STUCK_WARNING))
+    profiles = [along_file(problem, found.fit, key) for key in keys]
     files = {}
     if args.output or args.figure:
         pairs = zip(problem.tracks, problem.priors, strict=True)
@@ -49,8 +59,10 @@ def fit_command(args: argparse.Namespace) -> str:
     if args.json:
         for doubt in found.warnings[len(problem.warnings) :]:
             tell(f"Warning: {as_flags(doubt)}")
-        return as_json(_summary(problem, found))
-    return lines([*map(as_flags, describe(found)), *(f"Wrote {path}" for path in files)])
+        intervals = {each.name: {"interval": each.interval, "open": each.open} for each in profiles}
+        return as_json(_summary(problem, found) | {"starts": starts, "reached": reached, "profiles": intervals})
+    more = [f"{reached} of {starts} starts reached this maximum."] * (starts > 1) + list(map(str, profiles))
+    return lines([*map(as_flags, describe(found)), *more, *(f"Wrote {path}" for path in files)])
 
 
 def parameters(found: RecordingFit) -> dict[str, dict[str, float]]:
@@ -77,6 +89,8 @@ def _summary(problem: Problem, found: RecordingFit) -> dict[str, Any]:
         "fixed": found.fixed,
         "correlation": found.correlation,
         "log_likelihood": found.fit.log_likelihood,
+        "aic": found.fit.aic,
+        "bic": found.fit.bic,
         "converged": found.fit.converged,
         "undetermined": found.undetermined,
         "at_bound": found.at_bound,

@@ -12,7 +12,9 @@ from typing import Any
 
 from memjax.cli._arguments import parse, source_of
 from memjax.cli._compiling import configure
+from memjax.cli._interrupts import insisting
 from memjax.cli._text import as_flags, tell
+from memjax.compiling._cache import repairing
 from memjax.compiling._store import keeping_programs
 
 # The function of each command, in the module of its name. Only the one that runs is imported.
@@ -30,10 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     source = source_of(getattr(args, "system", None))
     try:
         # A user's system may print, and standard output is for the result alone.
-        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+        with insisting(), contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             folder = configure(cache=not args.no_cache)
-            with keeping_programs(None if source else folder):
+            with keeping_programs(None if source else folder), repairing():
                 module = importlib.import_module(f"memjax.cli._{args.command}")
                 text = getattr(module, _COMMANDS[args.command])(args)
         encoding = sys.stdout.encoding or "utf-8"

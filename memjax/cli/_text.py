@@ -14,7 +14,7 @@ from memjax.io._writing import printable
 READER_OPTIONS = ("time", "time_step", "value", "rate", "decimal", "day_first", "encoding", "sheet")
 _OPTIONS = (
     *("values", "value", "fix", "free", "measure", "start", "start_std", "start_mode", "since", "until", "axis"),
-    *("lost_frames", "lost_frames=False", "keep_samples", "raw", "max_steps", "parts", "sheets"),
+    *("lost_frames", "lost_frames=False", "keep_samples", "raw", "max_steps", "parts", "sheets", "starts"),
 )
 _RENAMED = {"values": "set", "since": "from", "lost_frames=False": "no-lost-frames"}
 

@@ -15,7 +15,12 @@ from memjax.compiling._store import keeping_programs
 from tests.tracks.cyclers import HEATER, heater, leaky_neuron
 from tests.tracks.films import Film
 
-pytestmark = pytest.mark.usefixtures("optimised")
+
+@pytest.fixture(autouse=True)
+def compiled_once(optimised, monkeypatch):
+    """The many fits here would earn the optimised program, so they skip the quick one."""
+    monkeypatch.setattr("memjax.compiling._effort._LONG", 0)
+
 
 PIXELS = {"unit": -600.0, "floor": 1040.0}
 # Each film, and whether its file has a column of times.
@@ -112,6 +117,15 @@ def test_a_thermostats_thresholds_and_modes_are_recovered(memjax, write, order):
     # The modes are mostly known, and wrong as often as their probabilities say.
     expected = np.mean(2 * on * (1 - on))
     assert expected < 0.15 and np.mean(np.abs(on - np.asarray(run.modes, float))) == pytest.approx(expected, abs=0.05)
+
+
+def test_starts_and_a_profile_are_reported_along_the_files_axis(memjax, write):
+    name = write("a.csv", "t,y", *Film(**PIXELS).shoot())
+    report = memjax("fit", name, "--fix=start", "--fix=drag", "--starts=2", "--profile=floor", "--json").json
+    floor, profile = report["parameters"]["floor"], report["profiles"]["floor"]
+    # With this many samples the likelihood is all but Gaussian in the floor.
+    assert (np.array(profile["interval"]) - floor["value"]) / floor["stderr"] == pytest.approx([-1.96, 1.96], rel=0.2)
+    assert profile["open"] == [False, False] and 1 <= report["reached"] <= report["starts"] == 2
 
 
 def test_a_trackers_placeholder_and_a_gravity_in_other_units_are_named(memjax, write):

@@ -90,6 +90,8 @@ def test_fix_and_free_change_what_is_learned(ball):
         ("fit ball.csv --set noise=0", "positive"),
         ("fit ball.csv --fix drag=much", "NAME=VALUE"),
         ("fit ball.csv --fix drag --free drag", "both"),
+        ("fit ball.csv --starts 0", "not above zero"),
+        ("fit ball.csv --fix drag --profile drag", "not learned. The choices are gravity"),
         ("fit ball.csv --start 1", "each of 2 states"),
         ("fit ball.csv --start-mode 1", "from 0 to 0"),
         ("fit ball.csv --measure speed", "height, velocity"),
