@@ -122,8 +122,8 @@ class Scores:
         # The least that a fit will need is counted at once, so that a long one is not compiled twice.
         self._steps += rows[1][1].inputs.span.size
         before, self._counted = self._counted, max(self._steps, self._least)
-        steps = self._counted - before
-        return jax.device_get(map_chunks(function, self._data.filter, rows, self._plan, steps=steps, whole=False))
+        work: Any = {"steps": self._counted - before, "whole": before == 0}
+        return jax.device_get(map_chunks(function, self._data.filter, rows, self._plan, **work))
 
     def _push(self, vector: np.ndarray, rows: Any, columns: int) -> tuple[Any, ...]:
         """Run each recording once for each column, or once in all for the value alone."""

@@ -90,12 +90,14 @@ def map_chunks(
         batch: The rows.
         plan: Where to compute.
         steps: The filter's steps in all rows, by which `Effort` counts the work.
-        whole: Whether this is a whole job, or one of the many parts of one.
+        whole: Whether this counts as a whole job, or only as one of its many parts.
         notify: Gets the number of rows in each finished chunk.
     """
-    count, width = len(jax.tree.leaves(batch)[0]), len(plan.devices) * plan.chunk_size
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    constants, structure = jax.tree.flatten(rest)
+    # Lists of arrays pass to a program much sooner than nested modules do.
+    (leaves, structure), (columns, form) = jax.tree.flatten(shared), jax.tree.flatten(batch)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    count, width = len(columns[0]), len(plan.devices) * plan.chunk_size
     on_cpu, local = plan.devices[0].platform == "cpu", _are_local(plan.devices)
     alone = plan.devices == (jax.local_devices()[0],)
 
@@ -109,13 +111,12 @@ def map_chunks(
 
     def chunk(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + width), count - 1)
-        return place(jax.tree.map(lambda leaf: leaf[rows], batch), _AXIS)
+        return place([column[rows] for column in columns], _AXIS)
 
     arrays = place(arrays)
     arguments = arrays, chunk(0)
-    leaves, form = jax.tree.flatten(arguments)
-    static = function, tuple(constants), structure
-    slot = _slot(*static, plan, form, tuple(map(jax.typeof, leaves)), repr(jax.config.values))
+    static = function, constants, (structure, form)
+    slot = _slot(*static, plan, tuple(map(jax.typeof, jax.tree.leaves(arguments))), repr(jax.config.values))
     if not slot:
         traced = functools.partial(_chunk, *static, plan)
         if alone:
@@ -167,9 +168,10 @@ def _on_host(value: Any) -> bool:
     return isinstance(value, np.ndarray)
 
 
-def _chunk(function: Callable, constants: tuple, structure: Any, plan: Plan, arrays: Any, rows: Any) -> Any:
+def _chunk(function: Callable, constants: tuple, structures: Any, plan: Plan, arrays: Any, rows: Any) -> Any:
     def on_device(arrays: Any, rows: Any) -> Any:
-        one = functools.partial(function, eqx.combine(arrays, structure.unflatten(constants)))
+        shared = structures[0].unflatten([b if a is None else a for a, b in zip(arrays, constants, strict=True)])
+        one, rows = functools.partial(function, shared), structures[1].unflatten(rows)
         if plan.chunk_size > 1:
             return jax.vmap(one)(rows)
         # Outside `vmap`, a branch that is not taken costs nothing.
