@@ -12,19 +12,19 @@ from memjax._arrays import floats_to_arrays
 from memjax._status import Status
 from memjax._trees import take
 from memjax.filtering._filter import MomentFilter
+from memjax.filtering.batch._event_rows import separate_events
 from memjax.filtering.batch._known import with_arrays
 from memjax.filtering.batch._names import Model
 from memjax.filtering.batch._recordings import Recordings, lay_out
 from memjax.learning._ascent import Budget
 from memjax.learning._diagnostics import coarseness, misfits
-from memjax.learning._event_rows import separate_events
 from memjax.learning._free import Free
 from memjax.learning._likelihood import Likelihood, Point, padded_length
 from memjax.learning._probes import survey
 from memjax.learning._profile import Profile, profile
 from memjax.learning._progress import Interrupted, Progress
 from memjax.learning._result import Fit, FitWarning
-from memjax.learning._scores import Scores, observations
+from memjax.learning._scores import Scores
 from memjax.learning._search import Found, Search
 from memjax.learning._starts import from_starts
 from memjax.model._events import Events
@@ -103,10 +103,11 @@ def fit(
         raise ValueError(f"`max_steps` is {max_steps!r}; use an integer, 0 or more.")
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 1:
         raise ValueError(f"`starts` is {starts!r}; use an integer, 1 or more.")
-    data, given_rows = separate_events(lay_out(flt, prior, ts, ys, t0, us, noise, padded_length, events, known))
+    data = lay_out(flt, prior, ts, ys, t0, us, noise, padded_length, events, known)
+    data, given_rows = separate_events(data, padded_length)
     model = Model(data.filter.system, data.filter.sensor, data.priors)
     parameters = Free(model, data.own_priors, free, bounds, by, data.known)
-    if not observations(data):
+    if not data.observations():
         lacking = "Every sample in `ys` is missing" + " and `events` is empty" * (events is not None)
         raise ValueError(f"{lacking}; there is nothing to learn from.")
     scales = [block.places.ravel() for block in parameters.blocks if block.leaf.path == "sensor.noise.std"]

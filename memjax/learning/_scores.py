@@ -83,7 +83,7 @@ class Scores:
             rows = np.stack([np.asarray(point.gradients) for point in points], -1)
             return rows @ rows.mT / count
 
-        return Likelihood(evaluate, lower, upper, table, observations(self._data), sketch)
+        return Likelihood(evaluate, lower, upper, table, self._data.observations(), sketch)
 
     def _evaluate(self, vector: np.ndarray, chance: float | None, columns: int, weights: np.ndarray) -> Point:
         """Compute the value, and derivatives in some first `columns`. Only the reverse pass reads `weights`."""
@@ -148,14 +148,6 @@ class Scores:
         results, (of_arrays, of_inflation) = self._map(_backwards, (*rows, weights.astype(dtype)))
         gradients = np.c_[self._free.pull(vector, of_arrays), of_inflation]
         return *results, gradients if len(vector) > len(self._free.start) else gradients[:, :-1], None
-
-
-def observations(data: Recordings) -> int:
-    """Count the rows that hold a sample, and the events."""
-    count, (inputs, events) = int(data.seen().any(-1).sum()), (data.series.inputs, data.series.events)
-    if events is None:
-        return count
-    return count + int(np.sum(events.windows.centre <= (inputs.start + inputs.span.sum(1))[:, None]))
 
 
 def _run(flt: MomentFilter, point: Any, recording: tuple[Any, Series, dict[int, Any]]) -> tuple[Any, Any, Any]:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import memjax as mj
+from memjax.filtering.batch._event_rows import separate_events
 from memjax.filtering.batch._recordings import lay_out
-from memjax.learning._event_rows import separate_events
+from memjax.learning._likelihood import padded_length
 
 TRUTH = {"current": 1.5, "leak": 1.0, "diffusion": 0.2}
 AT_RESET = mj.Gaussian([0.0], [[1e-8]])
@@ -41,7 +42,7 @@ def test_events_get_rows_between_the_given_ones():
     flt = mj.MomentFilter(mj.Neuron(), mj.Sensor(lambda y, x: y - x[0], mj.Noise.gaussian(0.1)))
     ts, ys, us = [[1.0, 4.0, 4.0, 6.0], [3.0]], [[0.1, 0.2, 0.3, 0.4], [0.5]], [[1.0, 2.0, 3.0, 4.0], [5.0]]
     events = [mj.Events([0.5, 2.0, 3.0, 5.0]), mj.Events([1.0, 2.0])]
-    data, places = separate_events(lay_out(flt, AT_RESET, ts, ys, 0.0, us, None, events=events))
+    data, places = separate_events(lay_out(flt, AT_RESET, ts, ys, 0.0, us, None, events=events), padded_length)
     inputs = data.series.inputs
     assert [each.tolist() for each in places] == [[0, 2, 3, 4], [1]]
     np.testing.assert_allclose(np.cumsum(inputs.span, 1)[:, :6], [[1, 2.01, 4, 4, 6, 6], [1.01, 3, 3, 3, 3, 3]], 1e-4)

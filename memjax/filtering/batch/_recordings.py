@@ -43,6 +43,13 @@ class Recordings(NamedTuple):
             return np.zeros((*inputs.span.shape, 1), bool)
         return np.isfinite(np.asarray(inputs.y)).reshape(*inputs.span.shape, -1)
 
+    def observations(self) -> int:
+        """Count the rows that hold a sample, and the events."""
+        count, (inputs, events) = int(self.seen().any(-1).sum()), (self.series.inputs, self.series.events)
+        if events is None:
+            return count
+        return count + int(np.sum(events.windows.centre <= (inputs.start + inputs.span.sum(1))[:, None]))
+
 
 class _Rows(Sequence[Any]):
     """The rows of arrays that have a leading axis of recordings. A million of them are not taken apart."""

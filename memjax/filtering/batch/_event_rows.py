@@ -4,6 +4,7 @@ The fit tells what the data determine from the gradients of the rows' terms. A s
 time has a single term, which would seem to determine a single number.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,14 +12,13 @@ import numpy as np
 
 from memjax._trees import take
 from memjax.filtering.batch._recordings import Recordings
-from memjax.learning._likelihood import padded_length
 
 # The new row comes this share of the way to the next event, where the belief is still as narrow as the jump left it.
 _SOON = 0.01
 
 
-def separate_events(data: Recordings) -> tuple[Recordings, list[np.ndarray]]:
-    """Put a missing sample between any two events that no time of `ts` separates.
+def separate_events(data: Recordings, padded: Callable[[int], int]) -> tuple[Recordings, list[np.ndarray]]:
+    """Put a missing sample between any two events that no time of `ts` separates, and pad as `lay_out` does.
 
     Returns:
         The recordings, and for each the places that its given rows now have.
@@ -36,7 +36,7 @@ def separate_events(data: Recordings) -> tuple[Recordings, list[np.ndarray]]:
         extra = between[np.diff(np.searchsorted(times, closes)) == 0]
         every.append((times, extra))
     lengths = np.array([len(times) + len(extra) for times, extra in every])
-    size, rows, places = max(padded_length(int(lengths.max())), inputs.span.shape[1]), [], []
+    size, rows, places = max(padded(int(lengths.max())), inputs.span.shape[1]), [], []
     for k, (times, extra) in enumerate(every):
         merged = np.pad(np.sort(np.r_[times, extra]), (0, size - lengths[k]), "edge")
         places.append(np.arange(len(times)) + np.searchsorted(extra, times))
