@@ -48,6 +48,11 @@ def log_weight(weight: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(positive, jnp.log(jnp.where(positive, weight, 1)), -(TINY**-2))
 
 
+def is_single(x: Float[Array, "..."]) -> bool:
+    """Tell whether `x` has no more than float32's seven digits."""
+    return bool(jnp.finfo(x.dtype).eps >= np.finfo(np.float32).eps)
+
+
 def resolution(mean: Float[Array, " n"]) -> Float[Array, " n"]:
     """Give the least deviation that a belief keeps in each scaled coordinate: a little above rounding."""
     eps = float(jnp.finfo(mean.dtype).eps)

@@ -43,6 +43,8 @@ class Status(enum.IntFlag):
     """A parameter is out of bounds, a reset lands behind a guard, or noise crosses a guard undeclared."""
     COARSE = enum.auto()
     """The belief could not hold the distribution's shape in this step. More `parts` help."""
+    ROUNDED = enum.auto()
+    """Float32 could not hold the belief's spread or a step of its mean. Set `jax_enable_x64`, or move the origin."""
 
     FAILED = NOT_FINITE | DUAL_UNSOLVED | UNRESOLVED | BAD_TIMES | BAD_PRIOR | BAD_NOISE | BAD_SYSTEM
 

@@ -23,8 +23,9 @@ install_import_hook(
 
 
 @pytest.fixture
-def optimised():
+def optimised(monkeypatch):
     """Compile as users do, for tests of the compiled layout and for those that run long."""
     jax.config.update("jax_disable_most_optimizations", False)
+    monkeypatch.setattr("memjax.compiling._effort._LONG", 0)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

@@ -23,15 +23,19 @@ from memjax.compiling._tracing import put, rewritten, run, trace
 
 State = TypeVar("State")
 Leaves = list[Any]
+Test = Callable[[Any], Bool[Array, ""]]
 
 # The reverse pass stores this many states. Longer loops recompute from the nearest one.
 _CHECKPOINTS = 16
 
 
-def while_loop(active: Callable[[State], Bool[Array, ""]], body: Callable[[State], State], state: State) -> State:
+def while_loop(active: Test, body: Callable[[State], State], state: State, *, idle: Test | None = None) -> State:
     """Apply `body` while `active` holds. `body` may close over traced values; `active` may not.
 
     In a batch, `body` also runs on finished members and its result is dropped, so it must stay finite there.
+
+    `idle` tells from its result that a turn changed nothing that has a derivative. The reverse pass skips such a turn,
+    so whatever it computed and threw away need not be finite.
     """
     leaves, structure = jax.tree.flatten(state)
     jaxpr, closed_over, _ = trace(lambda flat: body(structure.unflatten(flat)), leaves)
@@ -42,7 +46,10 @@ def while_loop(active: Callable[[State], Bool[Array, ""]], body: Callable[[State
     def going(flat: Leaves) -> Array:
         return active(structure.unflatten(flat))
 
-    return structure.unflatten(_differentiable(going, step, closed_over, leaves))
+    def skipped(flat: Leaves) -> Array | bool:
+        return idle is not None and idle(structure.unflatten(flat))
+
+    return structure.unflatten(_differentiable(going, step, skipped, closed_over, leaves))
 
 
 def forward_only(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -67,8 +74,8 @@ def _iterate(going: Callable, step: Callable, constants: Leaves, start: Leaves) 
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(going: Callable, step: Callable, constants: Leaves, start: Leaves) -> Leaves:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _differentiable(going: Callable, step: Callable, _: Callable, constants: Leaves, start: Leaves) -> Leaves:
     return _iterate(going, step, constants, start)[0]
 
 
@@ -76,7 +83,9 @@ def _is_real(leaf: Any) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
 
 
-def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) -> tuple[Leaves, Leaves]:
+def _loop_jvp(
+    going: Callable, step: Callable, skipped: Callable, primals: tuple, tangents: tuple
+) -> tuple[Leaves, Leaves]:
     constants, start = primals
     split = len(constants)
     varied = [i for i, t in enumerate(tangents[0]) if _is_real(constants[i]) and type(t) is not SymbolicZero]
@@ -104,7 +113,8 @@ def _loop_jvp(going: Callable, step: Callable, primals: tuple, tangents: tuple) 
             function, point = linearisable(masked, constants, state)
             _, transposed, after = jax.vjp(function, *point, has_aux=True)
             of_constants, of_state = transposed(adjoint[1])
-            return after, ([a + b for a, b in zip(adjoint[0], of_constants, strict=True)], of_state)
+            earlier = [a + b for a, b in zip(adjoint[0], of_constants, strict=True)], of_state
+            return after, jax.tree.map(functools.partial(jnp.where, skipped(after)), adjoint, earlier)
 
         adjoint = ([jnp.zeros_like(constants[i]) for i in varied], cotangents)
         # One count for the whole batch keeps the checkpoints' indices unbatched.

@@ -1,7 +1,7 @@
 """A user's modes as the filter sees them: in scaled units, over a unit interval of time."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from memjax._linalg import dot, identity
-from memjax.compiling._dependence import is_affine, is_curved
+from memjax.compiling._dependence import has_constant_slope, is_curved
 from memjax.filtering._events import EventLog, Tally
-from memjax.model._guards import AbstractGuard, Plane, Rate
+from memjax.model._guards import AbstractGuard, Plane, Rate, Surface
 from memjax.model._hybrid import Jump, Mode
 
 Scalar = Float[Array, ""]
@@ -21,7 +21,7 @@ Matrix = Float[Array, "state state"]
 
 def expectation(function: Callable[[Vector], Array], mean: Vector, cov: Matrix) -> Array:
     """Approximate `E[function(x)]` to second order in the spread."""
-    if is_affine(function, mean):
+    if has_constant_slope(function, mean):
         return function(mean)
     curvature = jax.jacfwd(jax.jacfwd(function))(mean)
     return function(mean) + dot(curvature.reshape(*curvature.shape[:-2], -1), cov.ravel()) / 2
@@ -39,6 +39,25 @@ def expand(function: Callable[[Vector], Array], mean: Vector, cov: Matrix) -> tu
     bend = dot(jax.jacfwd(jax.jacfwd(function))(mean), cov)
     flat, turned = bend.reshape(len(value), -1), bend.mT.reshape(len(value), -1)
     return value + dot(flat, identity(mean).ravel()) / 2, slope, dot(flat, turned.T) / 2
+
+
+def traced_once(modes: Sequence[Mode]) -> tuple[Mode, ...]:
+    """Give modes whose functions run the user's Python once, however often they are called."""
+
+    def once(function: Any) -> Any:
+        if function is None:
+            return None
+        return jax.jit(lambda *point: jnp.asarray(function(*point), point[0].dtype), inline=True)
+
+    def jump_once(jump: Jump) -> Jump:
+        trigger = jump.trigger
+        if isinstance(trigger, Surface | Rate):
+            trigger = dataclasses.replace(trigger, function=once(trigger.function))
+        elif isinstance(trigger, Plane) and callable(trigger.offset):
+            trigger = dataclasses.replace(trigger, offset=once(trigger.offset))
+        return dataclasses.replace(jump, trigger=trigger, reset=once(jump.reset), when=once(jump.when))
+
+    return tuple(Mode(once(mode.drift), once(mode.diffusion), list(map(jump_once, mode.jumps))) for mode in modes)
 
 
 class HalfSpace(NamedTuple):
@@ -92,10 +111,6 @@ class Dynamics:
     def shortened(self, fraction: Scalar) -> "Dynamics":
         """Make the first `fraction` of the interval the unit of time."""
         return dataclasses.replace(self, span=self.span * fraction)
-
-    def next(self, span: Scalar) -> "Dynamics":
-        """Move on to the interval of length `span` that follows this one."""
-        return dataclasses.replace(self, start=self.start + self.span, span=span)
 
     def per_unit_time(self) -> "Dynamics":
         """Give rates at the start of the interval, even if it has no length."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from memjax._linalg import diagonal
+from memjax._linalg import diagonal, is_single, root
 from memjax._status import Status, flag
-from memjax._trees import select, stack
+from memjax._trees import select, stack, take
 from memjax.filtering._belief import Belief, mean_and_cov
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._events import EventLog, Tally
@@ -23,7 +23,7 @@ from memjax.filtering._schedule import Schedule, unscheduled
 from memjax.filtering._start import scaled
 from memjax.filtering._update import observed_channels, update, without_missing
 from memjax.model._guards import Rate
-from memjax.model._hybrid import AbstractSystem
+from memjax.model._hybrid import AbstractSystem, Mode
 from memjax.model._noise import Noise
 from memjax.model._parameters import within_bounds
 from memjax.model._prior import Gaussian, Prior, mode_weights
@@ -72,6 +72,8 @@ class Engine(eqx.Module):
     """A filter's model and method, with the units that it works in."""
 
     system: AbstractSystem
+    modes: tuple[Mode, ...]
+    """Those of the system, from `traced_once`."""
     sensor: Sensor | None
     method: AbstractMethod
     scale: Vector
@@ -82,7 +84,7 @@ class Engine(eqx.Module):
 
     def dynamics(self, start: Scalar, span: Scalar, control: Any) -> Dynamics:
         """View the first mode over one interval, without the jumps at known times."""
-        return Dynamics(unscheduled(self.system.modes()), 0, self.scale, start, span, control, self.max_step)
+        return Dynamics(unscheduled(self.modes), 0, self.scale, start, span, control, self.max_step)
 
     def start(self, prior: Prior, time: Scalar, control: Any) -> tuple[State, Int[Array, ""]]:
         """Put the prior on the first sheet of each mode, and check the model's values."""
@@ -91,12 +93,13 @@ class Engine(eqx.Module):
         known = jax.lax.stop_gradient((time, prior.mean, prior.cov))
         status = flag(~prior.ok | prior_behind(self.system, *known, weights, control), Status.BAD_PRIOR)
         status |= flag(value_faults(self.system, *known, control), Status.BAD_SYSTEM)
+        status |= _rounded(root(diagonal(known[2])), known[1])
         if isinstance(prior, Gaussian):
             stand_in = (jnp.nan_to_num(prior.mean, posinf=0, neginf=0), jnp.diag(self.scale**2))
             prior = eqx.tree_at(lambda p: (p.mean, p.cov), prior, select(prior.ok, (prior.mean, prior.cov), stand_in))
         uncut, firsts = scaled(prior, self.scale), []
-        for index in range(len(dynamics.modes)):
-            first = self.method.start(prior, dynamics.within(index).walls(0.0, uncut.mean, uncut.cov), self.scale)
+        for index, walls in enumerate(self.method.walls(dynamics, 0.0, [stack([uncut])] * len(dynamics.modes))):
+            first = self.method.start(prior, take(walls, 0), self.scale)
             status |= flag((weights[index] > 0) & ~(first.mass.weight > _LEAST_INSIDE), Status.BAD_PRIOR)
             firsts.append(stack([first._replace(mass=first.mass._replace(weight=weights[index] / weights.sum()))]))
         firsts, notes = repair(self.method, dynamics, 0.0, firsts)
@@ -107,7 +110,7 @@ class Engine(eqx.Module):
             spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
             mixtures.append(Mixture(mass._replace(weight=weight), multipliers, 0 * weight if spontaneous else None))
         outliers = jnp.zeros(1 if self.sensor is None else self.sensor.noise.size, time.dtype)
-        taken, closed = Schedule.of(self.system.modes()).past(time), None if self.events is None else jnp.int32(0)
+        taken, closed = Schedule.of(self.modes).past(time), None if self.events is None else jnp.int32(0)
         return State(tuple(mixtures), outliers, taken, closed), status | notes.status
 
     def predict(self, state: State, inputs: Inputs) -> tuple[Prediction, Int[Array, ""]]:
@@ -115,8 +118,9 @@ class Engine(eqx.Module):
         zero = jnp.zeros_like(inputs.span)
         tally = None if state.closed is None else Tally(state.closed, zero)
         dynamics = self.dynamics(inputs.start, inputs.span, inputs.control)
-        return Schedule.of(self.system.modes()).predict(
+        return Schedule.of(self.modes).predict(
             lambda dynamics, mixtures: self.method.predict(dynamics, mixtures, self.max_substeps),
+            self.method.reset,
             dataclasses.replace(dynamics, events=self.events, tally=tally),
             Prediction(state.sheets, Diagnostics(jnp.int32(0), zero), jnp.int32(0), zero, tally, zero),
             state.taken,
@@ -165,10 +169,7 @@ class Engine(eqx.Module):
     def belief(self, state: State, time: Scalar, control: Any) -> Belief:
         """Give a state as users see it, with the planes that stand in for the guards near each component."""
         dynamics = self.dynamics(time, 0 * time, control)
-        walls = tuple(
-            jax.vmap(lambda m, i=i: dynamics.within(i).walls(0.0, m.mean, m.cov))(sheet.mass)
-            for i, sheet in enumerate(state.sheets)
-        )
+        walls = tuple(self.method.walls(dynamics, 0.0, [sheet.mass for sheet in state.sheets]))
         return Belief(time, state.sheets, walls, self.scale, state.outliers, state.taken, self.method, self.labels)
 
     def publish_all(self, states: State, records: Info, inputs: Inputs, status: Array) -> Result:
@@ -185,6 +186,9 @@ class Engine(eqx.Module):
             noise = self._sensor(self.sensor, inputs.y, inputs.noise).noise
             unread = inputs.noise is not None and ~observed_channels(inputs.y, noise).any()
             status |= flag(~((noise.ok | unread) & within_bounds(self.sensor)), Status.BAD_NOISE)
+            if inputs.y.size == noise.size:
+                lost = _rounded(noise.std.ravel(), jnp.where(jnp.isfinite(inputs.y), inputs.y, 0).ravel())
+                status |= jnp.where(status & Status.OUTLIER.value, 0, lost)
         return Result(
             mean,
             cov,
@@ -200,6 +204,12 @@ class Engine(eqx.Module):
             self.method.name,
             timed,
         )
+
+
+def _rounded(deviations: Array, values: Array) -> Int[Array, ""]:
+    """Flag deviations that float32 cannot add to their values. One of zero needs no digits."""
+    lost = (deviations > 0) & (deviations < 2 * jnp.finfo(values.dtype).eps * jnp.abs(values))
+    return flag(lost, Status.ROUNDED | Status.UNRESOLVED) if is_single(values) else jnp.int32(0)
 
 
 def units(prior: Prior) -> Vector:

@@ -33,6 +33,8 @@ def explain(system: AbstractSystem, sensor: Sensor | None, prior: Prior, inputs:
     k, modes = int(failed[0]), system.modes()
     status, end = Status(int(result.status[k])) & Status.FAILED, result.belief.time[k]
     words = f"Step {k}, at t = {float(end):.6g}, is the first that failed: {status.name}."
+    if result.status[k] & Status.ROUNDED.value:
+        return f"{words} Rounding to float32 swallowed the belief or a step; set `jax_enable_x64`, or move the origin."
     if not status & Status.NOT_FINITE:
         return words
     span, y, u = take((inputs.span, inputs.y, inputs.control), k)

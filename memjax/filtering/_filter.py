@@ -16,6 +16,7 @@ from memjax._status import Status, flag
 from memjax._trees import take
 from memjax.compiling._region import compiled
 from memjax.filtering._belief import Belief
+from memjax.filtering._dynamics import traced_once
 from memjax.filtering._engine import Engine, Inputs, State, units
 from memjax.filtering._events import EventLog, read_events
 from memjax.filtering._explain import explain
@@ -218,7 +219,7 @@ class MomentFilter(eqx.Module):
         if not self._closed_form:
             return self._reachable(prior, events)
         reachable = functools.partial(self._reachable, prior, events)
-        return share_out(self.system, len(prior.mean), control, reachable, self.parts)
+        return share_out(self.system, self.sensor, len(prior.mean), control, reachable, self.parts)
 
     def _method(self, size: int, labels: Labels) -> AbstractMethod:
         if self.method == "moment_ode" and self.box is not None:
@@ -268,7 +269,8 @@ class MomentFilter(eqx.Module):
             if first.noise is not None and first.noise.size != self.sensor.noise.size:
                 raise ValueError(f"`noise` has {first.noise.size} channel(s); the sensor has {self.sensor.noise.size}.")
         method = self._method(len(scale), labels)
-        return Engine(self.system, self.sensor, method, scale, self.max_step, events, self.max_substeps, labels)
+        modes = traced_once(self.system.modes())
+        return Engine(self.system, modes, self.sensor, method, scale, self.max_step, events, self.max_substeps, labels)
 
 
 def can_smooth(flt: MomentFilter) -> bool:

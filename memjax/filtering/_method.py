@@ -10,11 +10,12 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from memjax._trees import take
-from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
+from memjax.filtering._dynamics import Dynamics, HalfSpace, Matrix, Scalar, Vector
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass, Weighed
-from memjax.filtering._observation import Observation
+from memjax.filtering._observation import Linearised, Observation
 from memjax.maxent._density import MaxEntDensity
+from memjax.model._hybrid import Jump
 from memjax.model._prior import Prior
 
 
@@ -69,7 +70,7 @@ class Report(NamedTuple):
 
 
 class AbstractMethod(eqx.Module):
-    """A max-entropy closure and the integrals over it. All arguments are for one sheet, in scaled units."""
+    """A max-entropy closure and the integrals over it. All arguments are in scaled units."""
 
     order: eqx.AbstractVar[int]
     name: eqx.AbstractClassVar[str]
@@ -82,13 +83,34 @@ class AbstractMethod(eqx.Module):
     def predict(self, dynamics: Dynamics, sheets: tuple[Mixture, ...], max_substeps: int) -> Prediction:
         """Carry the mixture of every mode over the unit interval of `dynamics`."""
 
-    def split(self, mixture: Mixture, observation: Observation) -> Mixture:
-        """Share the mass of one mode out anew among its components, if that suits the sample better."""
-        return mixture
+    @abc.abstractmethod
+    def reset(self, dynamics: Dynamics, jump: Jump, masses: Mass) -> Mass:
+        """Apply a reset to all components of a mode, at the end of the interval."""
 
     @abc.abstractmethod
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
-        """Apply Bayes' rule. The weight of the result is the sample's likelihood."""
+    def walls(self, dynamics: Dynamics, s: Scalar | float, masses: Sequence[Mass]) -> list[list[HalfSpace]]:
+        """Give, for every mode, the planes that stand in for its guards near each of its components."""
+
+    @abc.abstractmethod
+    def is_linear(self, observation: Observation, /) -> bool:
+        """Tell whether one line serves for a residual everywhere."""
+
+    @abc.abstractmethod
+    def linearise(self, observation: Observation, mean: Vector, cov: Matrix, /) -> Linearised:
+        """Fit a line to a residual over a Gaussian."""
+
+    def split(self, sheets: tuple[Mixture, ...], views: Sequence[Observation]) -> tuple[Mixture, ...]:
+        """Share the mass of every mode out anew among its components, if that suits the sample better."""
+        return sheets
+
+    @abc.abstractmethod
+    def weigh_all(
+        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[Observation]
+    ) -> tuple[Weighed, Report]:
+        """Apply Bayes' rule to all components of all modes. The weights of the result are the sample's likelihoods.
+
+        `views` has the sample as each mode sees it, or once for all.
+        """
 
     @abc.abstractmethod
     def density(self, sheet: Mixture, walls: Sequence[HalfSpace], scale: Vector) -> MaxEntDensity:

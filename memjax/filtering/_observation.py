@@ -1,15 +1,14 @@
 """One sample, and Kalman's update of a Gaussian by it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from memjax._linalg import cholesky, diagonal, dot, identity, root, sandwich, solve_lower
-from memjax.compiling._dependence import is_affine
-from memjax.filtering._dynamics import Matrix, Scalar, Vector, expand
+from memjax._linalg import cholesky, diagonal, dot, identity, sandwich, solve_lower
+from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._normal import LOG_ROOT_TWO_PI
 from memjax.model._sensor import Sensor
 
@@ -18,8 +17,6 @@ ChannelMatrix = Float[Array, "channel channel"]
 
 # Beyond this many deviations, a residual's square would overflow float32 further on.
 _WILDEST = 1e6
-# Where a residual has no slope, it is expanded this many deviations away.
-_BESIDE = 0.5
 
 
 class Linearised(NamedTuple):
@@ -43,6 +40,14 @@ class Conditioned(NamedTuple):
     cov: Matrix
 
 
+class SensorReader(Protocol):
+    """A way to fit a line to a residual."""
+
+    def is_linear(self, observation: "Observation", /) -> bool: ...
+
+    def linearise(self, observation: "Observation", mean: Vector, cov: Matrix, /) -> Linearised: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Observation:
     """A sample `y` as a function of the scaled state.
@@ -55,6 +60,8 @@ class Observation:
     y: Array
     observed: Bool[Array, " channel"]
     scale: Vector
+    reader: "SensorReader"
+    """The method, which has its own way to fit a line."""
 
     @property
     def unit(self) -> Channels:
@@ -67,7 +74,7 @@ class Observation:
 
     def is_linear(self) -> bool:
         """Tell whether the residual is affine in the state."""
-        return is_affine(self.residual, self.scale)
+        return self.reader.is_linear(self)
 
     def log_noise(self, residual: Channels) -> Scalar:
         """Evaluate the log density of the noise on the observed channels."""
@@ -99,12 +106,8 @@ class Observation:
         return self.log_gaussian(whitened, factor) + self.log_jacobian(x)
 
     def linearise(self, mean: Vector, cov: Matrix) -> Linearised:
-        """Expand the residual over a Gaussian, to second order."""
-        if not self.is_linear():
-            # A range has no slope on its own beacon. A point beside it stands in.
-            smooth = jnp.isfinite(jax.lax.stop_gradient(jax.jacfwd(self.residual)(mean))).all()
-            mean = jnp.where(smooth, mean, mean + _BESIDE * root(diagonal(cov)))
-        return Linearised(mean, *expand(self.residual, mean, cov))
+        """Fit a line to the residual over a Gaussian."""
+        return self.reader.linearise(self, mean, cov)
 
     def condition(
         self, line: Linearised, mean: Vector, cov: Matrix, noise_mean: Channels, noise_cov: ChannelMatrix

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from memjax._arrays import as_float, is_traced
-from memjax.filtering._dynamics import Dynamics
+from memjax.compiling._dependence import Shape, shape_of
+from memjax.filtering._dynamics import traced_once
 from memjax.filtering._labels import Labels
 from memjax.filtering._method import AbstractMethod
-from memjax.filtering._schedule import unscheduled
 from memjax.filtering.closed_form._closed_form import ClosedForm
+from memjax.filtering.closed_form._model import Model
 from memjax.filtering.closed_form._width import ROUTES, default_parts, spend
 from memjax.filtering.grid._grid import Grid
 from memjax.maxent._basis import exponents
@@ -88,15 +89,33 @@ def check_parts(reachable: Labels, parts: int | None) -> None:
 
 
 def share_out(
-    system: AbstractSystem, size: int, control: Any, reachable: Callable[[int], Labels], parts: int | None
+    system: AbstractSystem,
+    sensor: Sensor | None,
+    size: int,
+    control: Any,
+    reachable: Callable[[int], Labels],
+    parts: int | None,
 ) -> Labels:
     """Share out `parts`, or the default number, among the labels that mass can reach with some number of routes."""
     options = [reachable(routes) for routes in ROUTES]
 
     def default(x: Array, control: Any) -> int:
-        return default_parts(options, Dynamics(unscheduled(system.modes()), 0, x, x[0], x[0], control), x)
+        model = Model(traced_once(system.modes()), x, control)
+        bent_flow = model.flow_bends and not system._nearly_linear
+        return default_parts(options, model, bent_flow=bent_flow, bent_sensor=_bends(sensor, x, control))
 
     return spend(options, parts or eqx.filter_eval_shape(default, jnp.ones(size), control))
+
+
+def _bends(sensor: Sensor | None, x: Array, control: Any) -> bool:
+    """Tell whether a residual is not affine in the state. One that cannot be traced gets its error from the update."""
+    if sensor is None:
+        return False
+    try:
+        given = sensor.given(x[0], control, 0)
+        return shape_of(lambda x: given.evaluate(sensor.noise.std, x), x) > Shape.AFFINE
+    except (IndexError, TypeError, ValueError):
+        return False
 
 
 def choose_method(

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 from memjax._linalg import diagonal, dot, identity, resolution, semidefinite
 from memjax._status import Status, flag
 from memjax._trees import concatenate, select, take
-from memjax.filtering._dynamics import Dynamics, Scalar
+from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar
 from memjax.filtering._mass import Mass, blur, rescale_along, spread_along
-from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, summed
+from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, split_like, summed
 from memjax.filtering._normal import LEAST_RATIO
 
 _FLAGS = np.array([status.value for status in Status], np.int32)
@@ -41,13 +41,10 @@ def repair(
     everything = concatenate([sheet.mass for sheet in sheets])
     heaviest = take(everything, jnp.argmax(everything.weight))
     blank = jax.lax.stop_gradient(heaviest._replace(weight=0 * heaviest.weight))
+    masses = split_like(sheets, jax.vmap(lambda mass: _positive(select(mass.weight < _EMPTY, blank, mass)))(everything))
     settled, notes = [], []
-    for index, sheet in enumerate(sheets):
-
-        def one(mass: Mass, index: int = index) -> tuple[Mass, Array, Array]:
-            return _repair(dynamics.within(index), s, select(mass.weight < _EMPTY, blank, mass), method.order)
-
-        mass, statuses, adjustments = jax.vmap(one)(sheet.mass)
+    for sheet, mass, walls in zip(sheets, masses, method.walls(dynamics, s, masses), strict=True):
+        mass, statuses, adjustments = jax.vmap(_repair, (0, 0, None))(mass, walls, method.order)
         settled.append(sheet._replace(mass=mass))
         notes.append(noted(mass.weight, statuses, adjustments))
     status, adjustment = summed(notes)
@@ -61,12 +58,16 @@ def floored(mass: Mass) -> Mass:
     return blur(mass._replace(cov=(mass.cov + mass.cov.T) / 2), jitter[None] * identity(floor))
 
 
-def _repair(dynamics: Dynamics, s: Scalar | float, mass: Mass, order: int) -> tuple[Mass, Int[Array, ""], Scalar]:
+def _positive(mass: Mass) -> Mass:
     # A sliver that grazed a guard is a small difference of large terms, and its covariance may not be positive.
     cov = semidefinite(mass.cov)
-    mass, floor = floored(blur(mass, cov - mass.cov)._replace(cov=cov)), resolution(mass.mean)
+    return floored(blur(mass, cov - mass.cov)._replace(cov=cov))
+
+
+def _repair(mass: Mass, walls: Sequence[HalfSpace], order: int) -> tuple[Mass, Int[Array, ""], Scalar]:
+    floor = resolution(mass.mean)
     adjustment = behind = jnp.zeros((), floor.dtype)
-    for wall in dynamics.walls(s, mass.mean, mass.cov):
+    for wall in walls:
         deviation = spread_along(mass, wall.normal)[0]
         closest = LEAST_RATIO * dot(jnp.abs(wall.normal), floor)
         distance = wall.distance(mass.mean)

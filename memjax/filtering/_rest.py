@@ -49,6 +49,21 @@ class Contact(NamedTuple):
     """The rate `q` at which noise adds variance to the speed."""
 
 
+def damping(restitution: Scalar) -> Scalar:
+    """Give the rate at which impacts lower `sqrt(V)`, per unit of `g`."""
+    return (1 - restitution**2) / (4 * jnp.sqrt((1 + restitution) * (1 + restitution**3)))
+
+
+def balanced(square: Scalar, slowing: Scalar, agitation: Scalar) -> Scalar:
+    """Take one backward Euler step in `sqrt(V)`. It is right in the steady state, and with no noise it reaches zero.
+
+    Impacts alone would lower `sqrt(V)` by `slowing`, and noise adds the variance `agitation` to the speed.
+    """
+    left, fed = root(square) - slowing, 2 * agitation / 3
+    total = jnp.abs(left) + root(left**2 + fed)
+    return (jnp.where(left > 0, total, fed / (total + TINY)) / 2) ** 2
+
+
 def come_to_rest(
     dynamics: Dynamics, jump: Jump, guard: AbstractGuard, mass: Mass, impact: Vector, held: Scalar
 ) -> Mass:
@@ -76,12 +91,7 @@ def hopped(mass: Mass, contact: Contact, rebound: Rebound, held: Scalar) -> Mass
     pull, width = jnp.where(rests, pull, 1), jnp.where(rests, dot(across, across), 1)
     share = jnp.where(rests, ramp(held * pull / (2 * root(3 * square) + TINY), *_MIXING), 0)
 
-    # One backward Euler step in `sqrt(V)`. It is right in the steady state, and with no noise it reaches zero.
-    c = jnp.clip(rise / (jnp.abs(fall) + TINY), 0, 1)
-    left = root(square) - held * pull * (1 - c * c) / (4 * jnp.sqrt((1 + c) * (1 + c**3)))
-    fed = 2 * held * agitation / 3
-    total = jnp.abs(left) + root(left**2 + fed)
-    square = (jnp.where(left > 0, total, fed / (total + TINY)) / 2) ** 2
+    square = balanced(square, held * pull * damping(jnp.clip(rise / (jnp.abs(fall) + TINY), 0, 1)), held * agitation)
     square += 4 * pull * dot(jnp.abs(normal), resolution(x))
     height = square / pull
 

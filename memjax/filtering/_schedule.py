@@ -16,10 +16,11 @@ from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._labels import Labels
 from memjax.filtering._mass import Mass, pool
 from memjax.filtering._method import Mixture, Prediction, summed
-from memjax.filtering._reset import reset
 from memjax.model._guards import At
 from memjax.model._hybrid import Jump, Mode
 from memjax.model._timetable import Timetable
+
+Reset = Callable[[Dynamics, Jump, Mass], Mass]
 
 
 def unscheduled(modes: Sequence[Mode]) -> tuple[Mode, ...]:
@@ -60,6 +61,7 @@ class Schedule:
     def predict(
         self,
         flow: Callable[[Dynamics, tuple[Mixture, ...]], Prediction],
+        reset: Reset,
         dynamics: Dynamics,
         start: Prediction,
         taken: Int[Array, ""],
@@ -81,7 +83,7 @@ class Schedule:
             flown = flow(dataclasses.replace(local, tally=before.so_far.tally), before.so_far.sheets)
             together = (entries >= before.taken) & (entries < following)
             firing = [jnp.any(together & (table.modes == i) & (table.jumps == place)) for i, _, place in self.jumps]
-            mixtures, jumps = self._fire(local, flown.sheets, firing, labels)
+            mixtures, jumps = self._fire(reset, local, flown.sheets, firing, labels)
             after = Prediction(
                 mixtures,
                 summed([before.so_far.notes, flown.notes]),
@@ -96,7 +98,7 @@ class Schedule:
         return end.so_far, end.taken
 
     def _fire(
-        self, dynamics: Dynamics, mixtures: tuple[Mixture, ...], firing: Sequence[Array], labels: Labels
+        self, reset: Reset, dynamics: Dynamics, mixtures: tuple[Mixture, ...], firing: Sequence[Array], labels: Labels
     ) -> tuple[tuple[Mixture, ...], Scalar]:
         """Reset all mass of the modes whose jump is `firing`. Each component keeps its rank within the next sheet."""
         staying = [mixture.mass for mixture in mixtures]
@@ -105,7 +107,7 @@ class Schedule:
         for (mode, jump, _), fires in zip(self.jumps, firing, strict=True):
             mass, target = mixtures[mode].mass, jump.target(mode)
             staying[mode] = staying[mode]._replace(weight=jnp.where(fires, 0, staying[mode].weight))
-            landed = jax.vmap(lambda m, mode=mode, jump=jump: reset(dynamics.within(mode), jump, 1.0, m))(mass)
+            landed = reset(dynamics.within(mode), jump, mass)
             jumps += jnp.where(fires, mass.weight.sum(), 0)
             source = {labels.after(label): k for k, label in reversed(list(enumerate(labels.slots[mode])))}
             fed = np.array([label in source for label in labels.slots[target]])

@@ -80,6 +80,7 @@ def update(
             jnp.where(jnp.isfinite(y), y, 1),
             observed,
             dynamics.scale,
+            method,
         )
         for i in range(len(sheets) if "mode" in sensor.context else 1)
     ]
@@ -96,14 +97,9 @@ def update(
         log_jacobian = kept_jacobian
     used = observed & ~rejected
 
-    split = [method.split(sheet, views[i % len(views)]) for i, sheet in enumerate(sheets)]
+    split = method.split(sheets, views)
     before = concatenate([sheet.mass for sheet in split])
-    (log_likelihoods, after), report = concatenate(
-        [
-            jax.vmap(lambda sheet, i=i: method.weigh(dynamics.within(i), sheet, views[i % len(views)]))(sheet)
-            for i, sheet in enumerate(split)
-        ]
-    )
+    (log_likelihoods, after), report = method.weigh_all(dynamics, split, views)
     log_outlier = log_weight(chance) + log_jacobian + jnp.sum(jnp.where(used, log_wild, 0))
     logs = jnp.concatenate([log_weight(before.weight) + log_weight(1 - chance) + log_likelihoods, log_outlier[None]])
     top = jax.lax.stop_gradient(jnp.max(logs))
@@ -164,8 +160,8 @@ def _channel_by_channel(
     views: Sequence[Observation], sheets: tuple[Mixture, ...]
 ) -> tuple[Channels, Float[Array, "component channel state"]]:
     """Give the log density of each channel's residual by itself, and the residual's slope at each component."""
-    masses = [sheet.mass for sheet in sheets]
-    lines = concatenate([jax.vmap(views[i % len(views)].linearise)(m.mean, m.cov) for i, m in enumerate(masses)])
+    masses = [sheet.mass for sheet in sheets] if len(views) > 1 else [concatenate([sheet.mass for sheet in sheets])]
+    lines = concatenate([jax.vmap(view.linearise)(m.mean, m.cov) for view, m in zip(views, masses, strict=True)])
     mass, (log_weights, means, covs) = concatenate(masses), views[0].mixture()
     own = jax.vmap(lambda line, cov: diagonal(sandwich(line.slope, cov) + line.error))(lines, mass.cov)
     variances = own[:, None] + jax.vmap(diagonal)(covs)[None]

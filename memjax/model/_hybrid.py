@@ -95,6 +95,8 @@ class AbstractSystem(eqx.Module):
     """
 
     state_names: ClassVar[tuple[str, ...] | None] = None
+    # The default number of parts follows a system's form, which cannot tell that a term of the drift is slight.
+    _nearly_linear: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_bounds(self, is_schedule)

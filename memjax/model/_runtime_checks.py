@@ -35,7 +35,7 @@ def disarmed(mode: Mode, t: Any, x: Any, u: Any) -> Mode:
         if function is None:
             return None
         program = jax.make_jaxpr(lambda *point: jnp.asarray(function(*point)))(t, x, u, *noise)
-        return _as_function(_never_raising(program)) if _has_check(program) else function
+        return _as_function(_never_raising(program) if _has_check(program) else program)
 
     def quiet_jump(jump: Jump) -> Jump:
         trigger, noise = jump.trigger, [jnp.zeros(jump.noise_size, x.dtype)] if jump.noise_size else []

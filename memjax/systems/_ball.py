@@ -26,6 +26,7 @@ class BouncingBall(AbstractSystem):
     impact_noise: Array = parameter(0.0, lower=0)
 
     state_names = ("height", "velocity")
+    _nearly_linear = True
 
     def modes(self) -> list[Mode]:
         def drift(t: Array, x: Array, u: Any) -> Array:

@@ -7,14 +7,15 @@ import pytest
 from scipy import integrate, special, stats
 
 from memjax._linalg import principal, semidefinite
+from memjax._polynomials import hermite
 from memjax._trees import take
+from memjax.compiling._dependence import Shape, shape_of
 from memjax.filtering._dynamics import HalfSpace
-from memjax.filtering._mass import Mass
 from memjax.filtering._normal import cut, uncut
 from memjax.filtering._polytope import cut_rule, plane_rule
-from memjax.filtering._reset import _bounded_expansion
 from memjax.filtering.closed_form._flux import _crossing_times
-from memjax.filtering.closed_form._level import Level
+from memjax.filtering.closed_form._points import points_of, read
+from memjax.filtering.grid._reset import _bounded_expansion
 
 
 def test_cut_normal_matches_scipy():
@@ -87,11 +88,39 @@ def test_the_expansion_of_a_reset_is_exact_for_a_square_and_bounded_for_a_sine()
 
 def test_the_mean_time_of_a_steep_crossing_has_the_derivative_of_its_differences():
     def mean_time(distance):
-        one, zero = jnp.ones(()), jnp.zeros(())
-        level = Level(distance, jnp.ones(1), -one, jnp.ones(1), -8 * one, 0.1 * one, zero, one, one)
-        ends = [(level, Mass(one, jnp.zeros(1), variance * jnp.eye(1))) for variance in (1e-3, 0.5)]
-        times, shares = _crossing_times([distance, -one, -4 * one, -9 * one], *ends)
+        one = jnp.ones(())
+        variance = hermite(1e-3 * one, 0.499 * one, 0.102 * one, 1.1 * one)
+        times, shares = _crossing_times(
+            [distance, -one, -4 * one, -9 * one], variance, jnp.array([1e-3, 0.5]), 0.1 * one
+        )
         return times @ shares
 
     exact = (mean_time(jnp.asarray(1.0 + 1e-6)) - mean_time(jnp.asarray(1.0 - 1e-6))) / 2e-6
     np.testing.assert_allclose(jax.grad(mean_time)(1.0), exact, rtol=1e-6)
+
+
+def test_points_give_the_moments_of_a_cubic_and_of_a_product():
+    def function(x):
+        return jnp.array([x[0] ** 3, x[0] * x[1], 2 * x[1] - x[0]])
+
+    reading = read(jax.vmap(function), points_of(jnp.zeros(2), jnp.diag(jnp.array([4.0, 9.0])), 2))
+    np.testing.assert_allclose(reading.value, 0, atol=1e-9)
+    np.testing.assert_allclose(reading.slope, [[12, 0], [0, 0], [-1, 2]], atol=1e-7)
+    np.testing.assert_allclose(reading.error, np.diag([6 * 4**3, 36, 0]), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (lambda x: jnp.ones(2), Shape.CONSTANT),
+        (lambda x: jnp.eye(2) @ x.at[1].multiply(-0.8) / 3 + jnp.where(jnp.arange(2) > 0, x, 1), Shape.AFFINE),
+        (lambda x: x[0] * x[1], Shape.CONTINUOUS),
+        (lambda x: jnp.clip(x, -1, 1), Shape.CONTINUOUS),
+        (lambda x: jnp.abs(x), Shape.CONTINUOUS),
+        (lambda x: x + jnp.sign(x), Shape.STEPPED),
+        (lambda x: jnp.where(x < 1, 1.0, 0), Shape.STEPPED),
+        (lambda x: jax.lax.cond(x[0] > 0, lambda: x, lambda: x + 1), Shape.STEPPED),
+    ],
+)
+def test_only_a_truly_affine_function_is_taken_for_one(function, shape):
+    assert shape_of(function, jnp.ones(2)) is shape

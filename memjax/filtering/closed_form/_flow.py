@@ -1,115 +1,217 @@
-"""The flow of a mean and a covariance over one substep, as polynomials in time.
+"""The flow of Gaussians over one substep, as cubics in time: the paper's moment equations without their flux.
 
-These are the paper's moment equations without their flux, closed at order 2: the mean follows the drift's average, and
-the covariance the drift's Jacobian at the middle of the substep.
+A linear model is flown by the series of its matrix exponential. In any other, each of a Gaussian's points takes a
+Runge-Kutta step, and the mean and the transition matrix are read off those paths.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from memjax._linalg import dot, identity, sandwich
-from memjax._polynomials import horner
-from memjax.compiling._dependence import depends, is_affine
-from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, expectation
+from memjax._linalg import TINY, diagonal, dot, fastest_rate, identity, resolution, root, sandwich
+from memjax._polynomials import derivative, hermite, horner
+from memjax._runge_kutta import runge_kutta
+from memjax._trees import take
+from memjax.compiling._dependence import Shape
+from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
+from memjax.filtering.closed_form._layout import Rows
+from memjax.filtering.closed_form._model import Model
+from memjax.filtering.closed_form._points import PROBES, Bend, Points, bend_of, read, regress
+from memjax.maxent._quadrature import gauss_legendre
 
-# Terms of the series of a matrix exponential. At the longest step the first one left out is 6e-6.
-_TERMS = 7
+TURN = 0.6
+"""The most that a substep may decay or rotate a linear flow, in e-folds or radians. A cubic follows that to 3e-4."""
 
+RELATIVE = 1e-3
+"""Where a state has next to no spread, this share of its change in the substep stands in for its deviation."""
 
-def is_linear(dynamics: Dynamics, x: Vector) -> bool:
-    """Tell whether a mode has an affine drift and a constant diffusion, neither of which depends on the time."""
-    zero = jnp.zeros((), x.dtype)
-    return (
-        is_affine(lambda x: dynamics.velocity(0.0, x), x)
-        and not depends(lambda s: dynamics.velocity(s, x), zero)
-        and not depends(lambda s: dynamics.noise(s, x + s), zero)
-    )
-
-
-def mean_path(dynamics: Dynamics, start: Scalar | float, length: Scalar | float, x: Vector) -> list[Vector]:
-    """Follow the drift from `x` at the time `start`, as a polynomial whose argument runs from 0 to 1.
-
-    It is Taylor's series in a linear mode, and otherwise the classical Runge-Kutta step with its cubic interpolant
-    (Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, section II.6).
-    """
-    k1 = length * dynamics.velocity(start, x)
-    if is_linear(dynamics, x):
-        terms, slope = [x, k1], length * dynamics.jacobian(start, x)
-        for k in range(2, _TERMS):
-            terms.append(dot(slope, terms[-1]) / k)
-        return terms
-    k2 = length * dynamics.velocity(start + length / 2, x + k1 / 2)
-    k3 = length * dynamics.velocity(start + length / 2, x + k2 / 2)
-    k4 = length * dynamics.velocity(start + length, x + k3)
-    # Differences from k1 keep the higher coefficients free of its rounding error.
-    middle, last = (k2 - k1) + (k3 - k1), k4 - k1
-    return [x, k1, middle - last / 2, (last - middle) * (2 / 3)]
+# Mass that presses on a step in the drift forms a layer that no substep resolves. So errors there are measured against
+# the way that the step makes in this many-th of an interval, if that is more than the deviation.
+_LAYERS = 32
+_TERMS = 9  # of the series of a matrix exponential; at `TURN`, the first one left out is 2e-9
 
 
-def padded(dynamics: Dynamics, path: list[Vector]) -> list[Vector]:
-    """Give a path as many terms as that of any mode has, so that all can be stacked."""
-    longest = any(is_linear(dynamics.within(index), path[0]) for index in range(len(dynamics.modes)))
-    return path + [jnp.zeros_like(path[0])] * (_TERMS - len(path) if longest else 0)
+class Motion(NamedTuple):
+    """The mean drift, its slope, and the rate at which noise adds covariance, all per substep."""
 
-
-class Linearisation(NamedTuple):
-    """The Jacobian `A` of the drift and the rate `D` at which the diffusion adds covariance."""
-
-    slope: Matrix
-    noise: Matrix
-
-    @classmethod
-    def of(cls, dynamics: Dynamics, s: Scalar | float, mean: Vector, cov: Matrix) -> "Linearisation":
-        """Linearise the flow about one Gaussian."""
-        return cls(dynamics.jacobian(s, mean), expectation(lambda x: dynamics.noise(s, x), mean, cov))
-
-    def series(self) -> "Series":
-        """Expand `exp(A s)` and the integral of `exp(A s) D exp(A s)^T`."""
-        matrices, noises = [identity(self.slope), self.slope], [self.noise]
-        for k in range(2, _TERMS):
-            matrices.append(dot(self.slope, matrices[-1]) / k)
-        for k in range(2, _TERMS + 2):
-            half = dot(self.slope, noises[-1])
-            noises.append((half + half.T) / k)
-        return Series(matrices, noises)
-
-
-class Series(NamedTuple):
-    """The transition matrix and the added covariance, as polynomials in time."""
-
-    matrices: list[Matrix]
-    noises: list[Matrix]
-
-    def at(self, s: Scalar | float) -> tuple[Matrix, Matrix]:
-        """Evaluate both."""
-        return horner(self.matrices, s), s * horner(self.noises, s)
+    velocity: Float[Array, "*batch state"]
+    slope: Float[Array, "*batch state state"]
+    noise: Float[Array, "*batch state state"]
 
 
 class Flow(NamedTuple):
-    """Where one part would be at any time of the substep, had it no jumps."""
+    """Where one Gaussian would be at any time of the substep, had it no jumps."""
 
     start: Mass
-    path: list[Vector]
-    series: Series
+    end: Mass
+    path: list[Array]
+    """With `matrices` and `noises`, the mean, the transition matrix and the added covariance, as cubics."""
+    matrices: list[Array]
+    noises: list[Array]
+    motion: Motion
+    """At both ends."""
+    error: Float[Array, "*batch"]
+    """How far the cubics miss the drift and the diffusion, in deviations."""
+    bend: Bend
 
     def carry(self, mass: Mass, s: Scalar | float) -> Mass:
-        """Carry the part, or a Gaussian near it, to the time `s`."""
-        matrix, noise = self.series.at(s)
+        """Carry the Gaussian, or one near it, to the time `s`."""
+        matrix = horner(self.matrices, s)
         mean = horner(self.path, s) + dot(matrix, mass.mean - self.start.mean)
-        return Mass(mass.weight, mean, sandwich(matrix, mass.cov) + noise)
+        return Mass(mass.weight, mean, sandwich(matrix, mass.cov) + horner(self.noises, s))
 
 
-def follow(dynamics: Dynamics, mass: Mass) -> tuple[list[Vector], Linearisation]:
-    """Give a part's mean path over the unit interval, with the pull that the drift's curvature exerts on a spread."""
-    path = mean_path(dynamics, 0.0, 1.0, mass.mean)
-    middle = horner(path, 0.5)
-    linear = Linearisation.of(dynamics, 0.5, middle, mass.cov)
-    if not is_affine(lambda x: dynamics.velocity(0.5, x), middle):
-        cov = sandwich(identity(middle) + linear.slope / 2, mass.cov) + linear.noise / 2
-        curvature = jax.jacfwd(dynamics.jacobian, 1)(0.5, middle)
-        pull = dot(curvature.reshape(len(middle), -1), cov.ravel()) / 2
-        path = [path[0], path[1] + pull, path[2] + dot(linear.slope, pull) / 2, path[3]]
-    return padded(dynamics, path), linear
+class Linear(NamedTuple):
+    """The drift `velocity + slope x` of a linear mode, and its noise."""
+
+    velocity: Float[Array, "*batch state"]
+    slope: Float[Array, "*batch state state"]
+    noise: Float[Array, "*batch state state"]
+
+    @classmethod
+    def of(cls, model: Model) -> "Linear":
+        """Read every mode, per unit of the user's time."""
+        rows, origin = Rows.of_modes(range(len(model.modes))), jnp.zeros((len(model.modes), len(model.scale)))
+        origin = origin.astype(model.scale.dtype)
+        drift = read(lambda x: model.velocity(rows, origin[:, 0], x), Points(origin[:, None]))
+        return cls(drift.value, drift.slope, model.noise(rows, origin[:, 0], origin))
+
+    def longest(self) -> Scalar:
+        """Give the longest substep that the series allows in all modes."""
+        # The slope is brought near one first, since its fourth power may leave the range of float32.
+        unit = jnp.max(jnp.abs(self.slope)) + TINY**2
+        return jax.lax.stop_gradient(TURN / unit / (jnp.max(jax.vmap(fastest_rate)(self.slope / unit)) + TINY**0.5))
+
+    def series(self, length: Scalar) -> Float[Array, "term 2 state state"]:
+        """Expand the integrals of `exp(A s)` and of `exp(A s) D exp(A s)^T` in powers `s, s^2, ...` of a substep."""
+        slope, terms = length * self.slope, [jnp.stack([identity(self.slope), length * self.noise])]
+        mirrored = np.array([0, 1], length.dtype)[:, None, None]
+        for k in range(2, _TERMS + 2):
+            half = jax.vmap(dot, (None, 0))(slope / k, terms[-1])
+            terms.append(half + mirrored * half.mT)
+        return jnp.stack(terms)
+
+
+def motion_of(model: Model, rows: Rows, t: Scalar, length: Scalar, masses: Mass) -> Motion:
+    """Read the drift and the noise over Gaussians at one time."""
+    drift = read(lambda x: model.velocity(rows, t, x), model.points(masses.mean, masses.cov, bent=not model.is_linear))
+    return Motion(length * drift.value, length * drift.slope, length * model.noise(rows, t, masses.mean))
+
+
+def fly(model: Model, rows: Rows, t: Scalar, length: Scalar, masses: Mass, ages: Float[Array, " row"]) -> Flow:
+    """Fly each Gaussian through the last share `ages` of the substep that begins at `t`. That is its unit of time."""
+    if not model.is_linear:
+        return _fly_points(model, rows, t + length * (1 - ages), length * ages, masses)
+    linear, results = Linear.of(model), []
+    series = jax.vmap(Linear.series, (0, None))(linear, length)
+    powers = jnp.stack([ages**k for k in range(1, _TERMS + 2)], 1)
+    for group, own in zip(rows.groups, rows.split(powers), strict=True):
+        results.append(dot(own, series[group.mode]))
+    lengths = length * ages
+    return jax.vmap(_fly_linear)(masses, take(linear, rows.modes), lengths, length + 0 * ages, jnp.concatenate(results))
+
+
+def _fly_linear(start: Mass, linear: Linear, own: Scalar, length: Scalar, integrals: Array) -> Flow:
+    velocity, (integral, noise) = linear.velocity + dot(linear.slope, start.mean), integrals
+    eye, slope, rate = identity(velocity), own * linear.slope, own * linear.noise
+    change, matrix = dot(integral, length * velocity), dot(integral, length * linear.slope)
+    velocities = own * velocity, own * velocity + dot(slope, change)
+    return Flow(
+        start,
+        Mass(start.weight, start.mean + change, sandwich(eye + matrix, start.cov) + noise),
+        hermite(start.mean, change, *velocities),
+        hermite(eye, matrix, slope, slope + dot(slope, matrix)),
+        hermite(0 * noise, noise, rate, sandwich(eye + matrix, rate)),
+        Motion(jnp.stack(velocities), jnp.stack([slope, slope]), jnp.stack([rate, rate])),
+        0 * own,
+        Bend(0 * own, 0 * noise),
+    )
+
+
+def _fly_points(model: Model, rows: Rows, starts: Array, lengths: Array, masses: Mass) -> Flow:
+    def slope(s: Array | float, x: Array) -> Array:
+        return lengths[:, None, None] * model.velocity(rows, starts[:, None] + lengths[:, None] * s, x)
+
+    def noise_at(s: Array | float, x: Array) -> Array:
+        return lengths[:, None, None, None] * model.noise(rows, starts[:, None] + lengths[:, None] * s, x)
+
+    # Half of the noise widens the points, so that the drift's average is right to second order in time.
+    first = noise_at(0.0, masses.mean[:, None])
+    points = model.points(masses.mean, masses.cov + first[:, 0] / 2, bent=True)
+    paths = list(runge_kutta(slope, points.x))
+
+    # Each probe follows one point, so together they cover the Gaussian and the substep.
+    count = points.x.shape[1]
+    which = np.arange(max(count, len(PROBES)))
+    s = jnp.asarray(PROBES[which % len(PROBES)], starts.dtype)[None]
+    probed = [jnp.concatenate([c] * -(-len(which) // count), 1)[:, : len(which)] for c in paths]
+    defects = slope(s, horner(probed, s[..., None])) - horner(derivative(probed), s[..., None])
+
+    blur = jnp.zeros_like(masses.mean)
+    if model.shape("drift") is Shape.STEPPED:
+        jump = jnp.max(jnp.abs(paths[1] - paths[1][:, :1]), 1)
+        blur = jump * (model.interval / _LAYERS / (lengths + TINY**2))[:, None]
+
+    across = along = None
+    if model.shape("noise") or model.timed("noise"):
+        across = noise_at(0.5, horner(paths, 0.5))
+        s = jnp.asarray(np.append(PROBES, [0.5, 1]), starts.dtype)[None]
+        along = noise_at(s, horner([c[:, :1] for c in paths], s[..., None]))
+    return jax.vmap(_gather_points)(masses, points, paths, defects, blur, first[:, 0], across, along)
+
+
+def _gather_points(
+    start: Mass,
+    points: Points,
+    paths: list[Array],
+    defects: Array,
+    blur: Vector,
+    first: Matrix,
+    across: Any,
+    along: Any,
+) -> Flow:
+    """Read one Gaussian's flow off its points. `across` and `along` hold the noise there and on the centre's path."""
+    size, eye = len(start.mean), identity(start.mean)
+    terms = regress(points, jnp.concatenate(paths[1:], 1))
+    path, matrices = [start.mean, *terms.value.reshape(3, size)], [eye, *terms.slope.reshape(3, size, size)]
+    rest = terms.rest.reshape(-1, 3, size).sum(1)
+    rate = first if across is None else regress(points, across.reshape(len(across), -1)).value.reshape(size, size)
+
+    s, weights = (jnp.asarray(x, eye.dtype) for x in gauss_legendre(2))
+    spread = jax.vmap(lambda s: sandwich(horner(matrices, s), rate))(jnp.append(s, 1))
+    added, matrix = dot(weights, spread[:2]) + dot(rest.T, rest), horner(matrices, 1.0)
+    change = path[1] + path[2] + path[3]
+    end = Mass(start.weight, start.mean + change, sandwich(matrix, start.cov) + added)
+
+    variances = _variances(end, change) + blur**2
+    # On average a cubic has gathered half of its defect.
+    error, bend = root(jnp.sum(jnp.mean(defects**2, 0) / variances)) / 2, bend_of(points, rest, variances)
+    if across is not None:
+        error = jnp.maximum(error, _noise_error(jax.vmap(diagonal)(along), diagonal(first), diagonal(rate), variances))
+        # Noise that grows across a part skews it, as a quadratic term of about half that size would.
+        growth = dot(regress(points, jax.vmap(diagonal)(across)).slope / variances[:, None] / 2, points.factor)
+        bend = Bend(
+            bend.size + jnp.sum(growth**2),
+            bend.across + sandwich(points.whiten[: growth.shape[1]].T, dot(growth.T, growth)),
+        )
+    # The second coefficient is half of the slope's square and of its change.
+    slopes = jnp.stack([matrices[1], matrices[1] + 2 * matrices[2] - dot(matrices[1], matrices[1])])
+    motion = Motion(jnp.stack([path[1], horner(derivative(path), 1.0)]), slopes, jnp.stack([first, 2 * rate - first]))
+    return Flow(start, end, path, matrices, hermite(0 * added, added, rate, spread[2]), motion, error, bend)
+
+
+def _variances(end: Mass, change: Vector) -> Vector:
+    """Give the variances that errors are measured against."""
+    return jnp.abs(diagonal(end.cov)) + (RELATIVE * change) ** 2 + (resolution(end.mean) / math.sqrt(RELATIVE)) ** 2
+
+
+def _noise_error(along: Float[Array, "probe state"], first: Vector, mean: Vector, variances: Vector) -> Scalar:
+    """Compare the noise along a path with its value at the middle, which is all that the substep takes."""
+    s, (middle, last) = jnp.asarray(PROBES, first.dtype)[:, None], along[-2:]
+    missed = jnp.mean(along[:-2] - middle[None] - (s - 0.5) * (last - first)[None], 0)
+    return jnp.max(jnp.abs(missed) / variances + ((mean - first) / variances) ** 2)

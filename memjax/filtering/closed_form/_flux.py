@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, outer
+from memjax._linalg import TINY, dot, outer, resolution
 from memjax._polynomials import derivative, horner
 from memjax.filtering._approach import Approach
 from memjax.filtering._arrival import arrival
-from memjax.filtering._dynamics import Scalar
+from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import cut, third_cumulant
 from memjax.filtering.closed_form._flow import Flow
-from memjax.filtering.closed_form._level import Level
+from memjax.filtering.closed_form._level import Level, distance_cubics
 from memjax.filtering.closed_form._profile import Closure
 from memjax.maxent._quadrature import gauss_legendre
 
@@ -34,30 +34,46 @@ _FARTHEST = 8.0
 class Packets(NamedTuple):
     """Mass at the moment of its jump, as Gaussians at two times. Their weights sum to 1."""
 
-    times: Float[Array, " 2"]
+    times: Float[Array, "*batch"]
     mass: Mass
 
 
-def guard_packets(flow: Flow, closure: Closure, first: Level, last: Level) -> Packets:
-    """Integrate the flux over the substep, by the Gauss rule of the crossing times."""
+def guard_packets(flow: Flow, closure: Closure, first: Level, last: Level) -> tuple[Packets, Level]:
+    """Integrate the flux over the substep, by the Gauss rule of the crossing times.
+
+    Also give the guard about each packet's mean.
+    """
     start, end = closure.parent, flow.carry(closure.parent, 1.0)
-    first = first.moved(start.mean - flow.start.mean)
-    last = last.moved(end.mean - horner(flow.path, 1.0))
-    distance = _hermite(first.distance + closure.retreat, first.speed, last.distance + closure.retreat, last.speed)
-    times, weights = _gauss_pair(*_crossing_times(distance, (first, start), (last, end)))
+    first, last = first.moved(start.mean - flow.start.mean), last.moved(end.mean - flow.end.mean)
+    distance, variance, scatter = distance_cubics(first, last, start.cov, end.cov)
+    distance[0] += closure.retreat
+    times, weights = _gauss_pair(*_crossing_times(distance, variance, scatter, (first.diffusion + last.diffusion) / 2))
 
-    def packet(s: Scalar) -> Mass:
-        level = jax.tree.map(lambda a, b: a + s * (b - a), first, last)
+    def packet(s: Scalar) -> tuple[Scalar, Mass, Level]:
+        level, slope = jax.tree.map(lambda a, b: a + s * (b - a), *zip((first, last), flow.motion.slope, strict=True))
         level = level._replace(distance=horner(distance, s), speed=horner(derivative(distance), s))
-        return _on_guard(flow.carry(start, s), level, _slowest(distance, s, level.diffusion))
+        gaussian = flow.carry(start, s)
+        mass = _on_guard(gaussian, level, _slowest(distance, s, level.diffusion))
+        level = level.moved(mass.mean - gaussian.mean)
+        velocity = horner(derivative(flow.path), s) + dot(slope, mass.mean - horner(flow.path, s))
+        level = level._replace(distance=level.distance - closure.retreat)
+        delay, offset = _onto_guard(level, horner(derivative(derivative(distance)), s), mass.mean, velocity, s)
+        return s + delay, mass._replace(mean=mass.mean + offset), level.moved(offset)
 
-    return Packets(times, jax.vmap(packet)(times)._replace(weight=weights))
+    times, masses, levels = jax.vmap(packet)(times)
+    return Packets(times, masses._replace(weight=weights)), levels
 
 
-def _hermite(first: Scalar, first_slope: Scalar, last: Scalar, last_slope: Scalar) -> list[Scalar]:
-    """Give the cubic with these values and slopes at 0 and 1."""
-    gap = last - first
-    return [first, first_slope, 3 * gap - 2 * first_slope - last_slope, first_slope + last_slope - 2 * gap]
+def _onto_guard(level: Level, acceleration: Scalar, x: Vector, velocity: Vector, s: Scalar) -> tuple[Scalar, Vector]:
+    """Give the time and the displacement that take a packet along the flow to the guard, back if it is behind.
+
+    This is the first-order discontinuity mapping (di Bernardo, Budd, Champneys and Kowalczyk, Piecewise-smooth
+    Dynamical Systems, 2008). It lets mass that landed behind a second guard take that jump at the right time.
+    """
+    closing, gap = jnp.maximum(-level.speed, 0), jnp.where(level.diffusion > 0, 0, level.distance)
+    delay = jnp.clip(gap * closing / (closing**2 + 2 * jnp.abs(gap * acceleration) + TINY**2), -1, 1 - s)
+    left = gap + delay * level.speed - dot(jnp.abs(level.normal), resolution(x))
+    return delay, delay * velocity - left * level.normal / (dot(level.normal, level.normal) + TINY)
 
 
 def _slowest(distance: list[Scalar], s: Array, diffusion: Array) -> Array:
@@ -66,11 +82,13 @@ def _slowest(distance: list[Scalar], s: Array, diffusion: Array) -> Array:
 
 
 def _crossing_times(
-    distance: list[Scalar], start: tuple[Level, Mass], end: tuple[Level, Mass]
+    distance: list[Scalar], variance: list[Scalar], scatter: Float[Array, " 2"], diffusion: Scalar
 ) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
-    """Give times across the window in which the parent can cross, with the share of the flux at each."""
-    (v0, g0, w0, _), (v1, g1, w1, _) = (level.approach(mass.cov).variance for level, mass in (start, end))
-    variance, diffusion = _hermite(v0, g0, v1, g1), (start[0].diffusion + end[0].diffusion) / 2
+    """Give times across the window in which the parent can cross, with the share of the flux at each.
+
+    `scatter` is the variance of the speed at both ends.
+    """
+    v0, v1, (w0, w1) = variance[0], horner(variance, 1.0), scatter
     # The window is differentiated too. The rule's error moves with it, by 7 % of the gradient on a steep upstroke.
     first, last = _window(distance, variance)
     unit, widths = gauss_legendre(_TIMES)

@@ -1,21 +1,21 @@
 """Where each part sits in the arrays, and where its mass goes when it jumps.
 
-All parts of all modes lie along one axis, and so do all pairs of a part and a jump. The user's functions are called
-once for each mode or jump, on its slice of such an axis. Everything else runs once on the whole axis, so the program
-does not grow with `parts`, and grows with modes and jumps only by the user's functions.
+All parts of all modes lie along one axis, and so do all pairs of a part and a jump. `_model` calls the user's functions
+on their slices of such an axis. Everything else runs once on the whole axis, so the program does not grow with `parts`,
+and grows with modes and jumps only by the user's functions.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from memjax._trees import concatenate, take
-from memjax.filtering._dynamics import Dynamics
+from memjax._trees import take
 from memjax.filtering._labels import Labels
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump, Mode
@@ -36,15 +36,15 @@ class Edge(NamedTuple):
         return self.mode if self.passes else self.jump.target(self.mode)
 
     @property
+    def diffusive(self) -> bool:
+        """Whether it leads through a guard that noise crosses."""
+        return isinstance(self.jump.trigger, AbstractGuard) and self.jump.trigger.diffusive
+
+    @property
     def bounces(self) -> bool:
         """Whether it leads back to its own guard, as an impact does."""
-        guard = self.jump.trigger
-        return isinstance(guard, AbstractGuard) and not (guard.diffusive or self.passes) and self.target == self.mode
-
-
-def by_chance(jump: Jump) -> bool:
-    """Tell whether noise or a rate sets off a jump, so that mass trickles through it."""
-    return isinstance(jump.trigger, Rate) or (isinstance(jump.trigger, AbstractGuard) and jump.trigger.diffusive)
+        guarded = isinstance(self.jump.trigger, AbstractGuard)
+        return guarded and not (self.diffusive or self.passes) and self.target == self.mode
 
 
 class Group(NamedTuple):
@@ -57,98 +57,124 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """An axis of parts, or of pairs of a part and an edge."""
+    """An axis of Gaussians, or of pairs of a Gaussian and an edge."""
 
     groups: tuple[Group, ...]
-    part: np.ndarray
-    """The place of each row's part on the axis of parts."""
+    source: np.ndarray
+    """The place of each row's Gaussian on its own axis."""
+
+    @classmethod
+    def of_modes(cls, modes: Sequence[int]) -> "Rows":
+        """Lay out Gaussians that are in these modes."""
+        groups = tuple(Group(mode, None, len(list(run))) for mode, run in itertools.groupby(modes))
+        return cls(groups, np.arange(len(modes)))
 
     def __len__(self) -> int:
-        return len(self.part)
+        return len(self.source)
 
-    def map(self, function: Callable[..., Any], dynamics: Dynamics, lengths: Array, *rows: Any) -> Any:
-        """Call `function(dynamics, *row)`, or `function(dynamics, edge, *row)` for pairs, on each row.
+    @property
+    def modes(self) -> np.ndarray:
+        """The mode of each row."""
+        return np.repeat([group.mode for group in self.groups], [group.size for group in self.groups])
 
-        Each call sees its own mode, with the row's share `lengths` of the interval as the unit of time.
-        """
-        results = []
-        for group, inputs in zip(self.groups, self.split((lengths, *rows)), strict=True):
-
-            def call(length: Array, *row: Any, group: Group = group) -> Any:
-                local = dynamics.within(group.mode).shortened(length)
-                return function(local, *row) if group.edge is None else function(local, group.edge, *row)
-
-            results.append(jax.vmap(call)(*inputs))
-        return concatenate(results)
+    def paired(self, edges: Sequence[Edge]) -> "Rows":
+        """Pair each edge with every row of its mode."""
+        found = [(edge, np.flatnonzero(self.modes == edge.mode)) for edge in edges]
+        groups = tuple(Group(edge.mode, edge, len(rows)) for edge, rows in found if len(rows))
+        return Rows(groups, np.array([row for _, rows in found for row in rows], int))
 
     def split(self, tree: Any) -> list[Any]:
         """Cut arrays along this axis into those of each group."""
         ends = list(itertools.accumulate((group.size for group in self.groups), initial=0))
-        return [take(tree, slice(*pair)) for pair in itertools.pairwise(ends)]
+        return [tree] if len(ends) == 2 else [take(tree, slice(*pair)) for pair in itertools.pairwise(ends)]
+
+    @property
+    def edges(self) -> list[Edge]:
+        """The edge of each row."""
+        return [group.edge for group in self.groups if group.edge for _ in range(group.size)]
 
     def each(self, fact: Callable[[Edge], Any]) -> np.ndarray:
         """Tabulate a fact about each row's edge."""
-        return np.repeat([fact(g.edge) for g in self.groups if g.edge], [g.size for g in self.groups])
+        return np.array([fact(edge) for edge in self.edges])
 
-    def by_target(self) -> "Rows":
-        """Group the same rows by the mode that they lead to."""
-        runs = itertools.groupby(self.each(lambda edge: edge.target).tolist())
-        return Rows(tuple(Group(mode, None, len(list(run))) for mode, run in runs), self.part)
+
+class Slot(NamedTuple):
+    """The part that some mass belongs to, unless it is regrouped."""
+
+    mode: int
+    label: int
+    rank: int
+    """Its place among the parts with that mode and label."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The axes of one system."""
+    """Some Gaussians, and every way that mass leaves them in a substep."""
 
     labels: Labels
-    parts: Rows
-    sheets: Rows
-    guards: Rows
-    rates: Rows
-    landings: Rows
-    """Every way that mass leaves a part, in the order of the modes that it leads to."""
-    origins: np.ndarray
-    """For each landing, its row among the guards followed by the rates."""
-    exits: np.ndarray
-    """For each part, its rows among the guards followed by the rates, padded with their total number."""
-    inflows: np.ndarray
-    """For each sheet, the landings that end in it, padded with their total number."""
+    slots: tuple[Slot, ...]
+    edges: tuple[Edge, ...]
 
     @classmethod
     def of(cls, modes: Sequence[Mode], labels: Labels) -> "Layout":
-        """Lay out a belief whose parts have these labels."""
-        slots, flat, width = labels.slots, labels.flat, labels.width
+        """Lay out the parts of a belief."""
+        slots = tuple(Slot(mode, label, k % labels.width) for k, (mode, label) in enumerate(labels.flat))
+        edges = tuple(Edge(index, k, jump) for index, mode in enumerate(modes) for k, jump in enumerate(mode.jumps))
+        return cls(labels, slots, edges)
 
-        def pairs(edges: Sequence[Edge]) -> Rows:
-            places = [k for edge in edges for k, (mode, _) in enumerate(flat) if mode == edge.mode]
-            return Rows(tuple(Group(e.mode, e, len(slots[e.mode])) for e in edges), np.array(places, int))
+    def _edges(self, trigger: type) -> list[Edge]:
+        return [edge for edge in self.edges if isinstance(edge.jump.trigger, trigger)]
 
-        edges = [Edge(index, k, jump) for index, mode in enumerate(modes) for k, jump in enumerate(mode.jumps)]
-        guards = [edge for edge in edges if isinstance(edge.jump.trigger, AbstractGuard)]
-        rates = [edge for edge in edges if isinstance(edge.jump.trigger, Rate)]
-        leaving = pairs(guards + rates)
-        ways = list(zip(guards + rates, leaving.split(np.arange(len(leaving))), strict=True))
-        ways += [(edge._replace(passes=True), rows) for edge, rows in ways if edge.jump.when is not None]
-        ways.sort(key=lambda way: way[0].target)
-        ends = [
-            (edge.target, labels.passed(label) if edge.passes else labels.after(label, (edge.mode, edge.place)))
-            for edge, _ in ways
-            for label in slots[edge.mode]
-        ]
-        return cls(
-            labels,
-            Rows(tuple(Group(mode, None, len(row)) for mode, row in enumerate(slots)), np.arange(len(flat))),
-            Rows(
-                tuple(Group(mode, None, len(row) // width) for mode, row in enumerate(slots)),
-                np.arange(0, len(flat), width),
-            ),
-            pairs(guards),
-            pairs(rates),
-            pairs([edge for edge, _ in ways]),
-            np.array([row for _, rows in ways for row in rows], int),
-            members(leaving.part.tolist(), range(len(flat))),
-            members(ends, labels.distinct),
-        )
+    @functools.cached_property
+    def parts(self) -> Rows:
+        """The Gaussians themselves."""
+        return Rows.of_modes([slot.mode for slot in self.slots])
+
+    @functools.cached_property
+    def guards(self) -> Rows:
+        """Each with each guard of its mode."""
+        return self.parts.paired(self._edges(AbstractGuard))
+
+    @functools.cached_property
+    def rates(self) -> Rows:
+        """Each with each rate of its mode."""
+        return self.parts.paired(self._edges(Rate))
+
+    @functools.cached_property
+    def landings(self) -> Rows:
+        """Each with every way to leave, in the order of the modes that they lead to."""
+        passing = [edge._replace(passes=True) for edge in self.edges if edge.jump.when is not None]
+        return self.parts.paired(sorted([*self.edges, *passing], key=lambda edge: edge.target))
+
+    @functools.cached_property
+    def origins(self) -> np.ndarray:
+        """For each landing, its row among the guards followed by the rates."""
+        rows = {key: row for row, key in enumerate([*keys_of(self.guards), *keys_of(self.rates)])}
+        return np.array([rows[key] for key in keys_of(self.landings)], int)
+
+    @functools.cached_property
+    def exits(self) -> np.ndarray:
+        """For each Gaussian, its rows among the guards followed by the rates, padded with their total number."""
+        return members([*self.guards.source, *self.rates.source], range(len(self.slots)))
+
+    @functools.cached_property
+    def walls(self) -> np.ndarray:
+        """For each Gaussian, its rows among the guards, padded with their total number."""
+        return members(self.guards.source, range(len(self.slots)))
+
+    @functools.cached_property
+    def landed(self) -> "Layout":
+        """The layout of the landings, in the modes that they lead to."""
+        ends = []
+        for edge, source in zip(self.landings.edges, self.landings.source, strict=True):
+            _, label, rank = self.slots[source]
+            label = self.labels.passed(label) if edge.passes else self.labels.after(label, (edge.mode, edge.place))
+            ends.append(Slot(edge.target, label, rank))
+        return Layout(self.labels, tuple(ends), self.edges)
+
+    def unguarded(self, copies: int) -> "Layout":
+        """Repeat each Gaussian, and keep only the spontaneous jumps."""
+        return Layout(self.labels, tuple(slot for slot in self.slots for _ in range(copies)), tuple(self._edges(Rate)))
 
     def place_among_observed(self, edge: Edge) -> int:
         """Give the place of an edge among the observed jumps, or -1."""
@@ -156,8 +182,27 @@ class Layout:
         return observed.index(jump) if jump in observed and not edge.passes else -1
 
 
-def members(owners: Sequence[Any], keys: Sequence[Any]) -> np.ndarray:
+def keys_of(rows: Rows) -> list[tuple[int, int]]:
+    """Name each pair by its Gaussian and the place of its jump."""
+    return [(int(source), edge.place) for source, edge in zip(rows.source, rows.edges, strict=True)]
+
+
+def members(owners: Any, keys: Any) -> np.ndarray:
     """List for each key the places where it stands in `owners`, padded with the length of `owners`."""
-    rows = [[place for place, owner in enumerate(owners) if owner == key] for key in keys]
-    longest = max(map(len, rows))
-    return np.array([row + [len(owners)] * (longest - len(row)) for row in rows], int).reshape(len(rows), longest)
+    rows: dict[Any, list[int]] = {key: [] for key in keys}
+    for place, owner in enumerate(owners):
+        rows[owner].append(place)
+    longest = max(map(len, rows.values()))
+    return np.array([row + [len(owners)] * (longest - len(row)) for row in rows.values()], int).reshape(len(rows), -1)
+
+
+def gathered(tree: Any, table: np.ndarray, blank: Any = None) -> Any:
+    """Take the rows that a table of `members` lists. Its padding gives `blank`, by default zeros."""
+
+    def one(leaf: Any, blank: Any) -> Any:
+        if table.max() == len(leaf):
+            leaf = jnp.concatenate([leaf, jnp.broadcast_to(jnp.asarray(blank, leaf.dtype), leaf.shape[1:])[None]])
+        by_column = np.count_nonzero(np.diff(table.T.ravel()) != 1) < np.count_nonzero(np.diff(table.ravel()) != 1)
+        return take(leaf, table.T).swapaxes(0, 1) if by_column else take(leaf, table)
+
+    return jax.tree.map(one, tree, jax.tree.map(lambda _: 0, tree) if blank is None else blank)

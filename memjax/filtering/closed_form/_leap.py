@@ -1,29 +1,25 @@
 """Many time constants of a linear system at once, by scaling and squaring (Van Loan, IEEE TAC 23, 1978)."""
 
-import functools
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from memjax._linalg import dot, root, sandwich
-from memjax._polynomials import horner
+from memjax._linalg import TINY, dot, identity, sandwich
 from memjax._trees import select, take
-from memjax.compiling._dependence import depends, is_affine
-from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
-from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._flow import Linearisation, is_linear, mean_path
-from memjax.filtering.closed_form._flow_limit import turning_limit
-from memjax.filtering.closed_form._layout import Edge, Layout
-from memjax.model._guards import AbstractGuard
+from memjax.compiling._dependence import Shape
+from memjax.filtering._dynamics import Matrix, Scalar, Vector
+from memjax.filtering._mass import Mass, spread_along
+from memjax.filtering.closed_form._flow import Linear
+from memjax.filtering.closed_form._layout import Layout
+from memjax.filtering.closed_form._level import FAR, NOTHING
+from memjax.filtering.closed_form._model import Model
+from memjax.filtering.closed_form._points import Points, read
 
-# A leap is tried where the flow alone would ask for more substeps than this. It halves the interval at most this often.
-_MANY, _DOUBLINGS = 8, 40
-# A guard is out of reach this many deviations away, where it takes 1e-11 of the mass in a time constant.
-_CLEAR = 7.0
-_MATTERS = 1e-9  # a lighter part may be near a guard
-_LARGEST = 1e8  # an unstable flow is left to ordinary substeps once it has grown by this factor
+# A leap takes this many stages, each twice as long as the last, and costs as much as the second number of substeps.
+_DOUBLINGS, _COST = 40, 8
 
 
 class _Transition(NamedTuple):
@@ -41,63 +37,51 @@ class _Transition(NamedTuple):
         return _Transition(dot(self.matrix, self.matrix), once.mean, once.cov)
 
 
-def can_leap(dynamics: Dynamics, x: Vector) -> bool:
-    """Tell whether every mode is linear and has only fixed planes, and nothing else limits the step."""
-
-    def fixed_plane(guard: AbstractGuard) -> bool:
-        def level(s: Scalar | float, x: Vector) -> Scalar:
-            return guard.level(*dynamics.arguments(s, x))
-
-        return is_affine(functools.partial(level, 0.0), x) and not depends(lambda s: level(s, x), x[0])
-
-    return (dynamics.max_step is None and dynamics.events is None) and all(
-        is_linear(dynamics.within(index), x)
-        and all(isinstance(jump.trigger, AbstractGuard) and fixed_plane(jump.trigger) for jump in mode.jumps)
-        for index, mode in enumerate(dynamics.modes)
-    )
+def can_leap(model: Model, layout: Layout) -> bool:
+    """Tell whether every mode is linear and has only fixed planes."""
+    return model.is_linear and not layout.rates and model.shape("guard") <= Shape.AFFINE and not model.timed("guard")
 
 
-def leap(layout: Layout, dynamics: Dynamics, parts: Mass) -> tuple[Scalar, Mass]:
+def leap(model: Model, layout: Layout, left: Scalar, parts: Mass, wanted: Bool[Array, ""]) -> tuple[Scalar, Mass]:
     """Carry the parts through stages that double in length, while no guard is in reach.
 
     Returns:
-        The share of the interval that was covered, which leaves one ordinary substep at least, and the parts then.
+        The share of the time `left` that was covered, which is less than all, and the parts then.
     """
-    origin, ones = jnp.zeros_like(parts.mean[0]), jnp.ones_like(parts.weight)
-    slopes = (dynamics.within(index).jacobian(0.0, origin) for index in range(len(dynamics.modes)))
-    limit = jax.lax.stop_gradient(functools.reduce(jnp.minimum, map(turning_limit, slopes)))
+    linear, guards = Linear.of(model), layout.guards
+    limit = linear.longest() / jax.lax.stop_gradient(left + TINY**2)
 
-    def first_stage(dynamics: Dynamics) -> _Transition:
-        matrix, noise = Linearisation(dynamics.jacobian(0.0, origin), dynamics.noise(0.0, origin)).series().at(1.0)
-        return _Transition(matrix, horner(mean_path(dynamics, 0.0, 1.0, origin), 1.0), noise)
+    def first_stage(linear: Linear, length: Scalar) -> _Transition:
+        integral, noise = linear.series(length).sum(0)
+        matrix = identity(noise) + dot(integral, length * linear.slope)
+        return _Transition(matrix, dot(integral, length * linear.velocity), noise)
 
     def stage(state: tuple[Scalar, Scalar, _Transition, Mass], _: None) -> tuple[tuple, None]:
-        covered, length, transitions, before = state
+        covered, share, transitions, before = state
         after = jax.vmap(_Transition.carry)(transitions, before)
-        safe = (covered + length < 1) & (jnp.max(jnp.abs(transitions.matrix)) < _LARGEST)
-        if guards := layout.guards:
-            safe &= guards.map(_out_of_reach, dynamics, *take((ones, before, after), guards.part)).all()
-        return select(
-            safe, (covered + length, 2 * length, jax.vmap(_Transition.twice)(transitions), after), state
-        ), None
+        # An unstable flow is left to ordinary substeps before the next squaring can lose every digit.
+        safe = (covered + share < 1) & (jnp.max(jnp.abs(transitions.matrix)) < jnp.finfo(left.dtype).eps ** -0.5)
+        if guards:
+            planes = read(
+                lambda x: model.level(guards, left, x)[..., None], Points(0 * parts.mean[guards.source, None])
+            )
+            ends = take((before, after), guards.source)
+            safe &= jax.vmap(_out_of_reach)(planes.value[:, 0], planes.slope[:, 0], *ends).all()
+        doubled = covered + share, 2 * share, jax.vmap(_Transition.twice)(transitions), after
+        return select(safe, doubled, state), None
 
     def stages() -> tuple[Scalar, Mass]:
-        # A quarter of the longest step keeps the series' error, which every doubling repeats, below 1e-9.
-        length = jnp.exp2(jnp.floor(jnp.log2(limit / 4)))
-        start = 0 * length, length, layout.parts.map(first_stage, dynamics, length * ones), parts
-        covered, _, _, end = jax.lax.scan(stage, start, length=_DOUBLINGS)[0]
-        return covered, end
+        # Every doubling repeats the series' error, so the first stage is half a substep at most.
+        share = jnp.exp2(jnp.floor(jnp.log2(jnp.minimum(limit, 1) / 2)))
+        first = take(jax.vmap(first_stage, (0, None))(linear, share * left), layout.parts.modes)
+        covered, _, _, end = jax.lax.scan(stage, (0 * share, share, first, parts), length=_DOUBLINGS)[0]
+        return select(worthwhile, (covered, end), (0 * covered, parts))
 
-    return jax.lax.cond(limit * _MANY < 1, jax.checkpoint(stages), lambda: (0 * limit, parts))
+    worthwhile = wanted & (limit * _COST < 1)
+    return jax.lax.cond(eqxi.unvmap_any(worthwhile), jax.checkpoint(stages), lambda: (0 * left, parts))
 
 
-def _out_of_reach(dynamics: Dynamics, edge: Edge, before: Mass, after: Mass) -> Bool[Array, ""]:
+def _out_of_reach(offset: Scalar, normal: Vector, before: Mass, after: Mass) -> Bool[Array, ""]:
     """Tell whether a part's edge stays clear of a guard by more than it moves, so that a swing cannot hide a touch."""
-    guard = edge.jump.trigger
-
-    def room(mass: Mass) -> Float[Array, ""]:
-        level, slope = jax.value_and_grad(lambda x: guard.level(*dynamics.arguments(0.0, x)))(mass.mean)  # pyright: ignore[reportAttributeAccessIssue]
-        return level - _CLEAR * root(dot(slope, dot(mass.cov, slope)))
-
-    first, last = room(before), room(after)
-    return (before.weight < _MATTERS) | (jnp.abs(last - first) < jnp.minimum(first, last))
+    first, last = (offset + dot(normal, mass.mean) - FAR * spread_along(mass, normal)[0] for mass in (before, after))
+    return (before.weight < NOTHING) | (jnp.abs(last - first) < jnp.minimum(first, last))

@@ -1,31 +1,30 @@
 """A guard as one part sees it: a distance that is linear in the state, and how fast that changes."""
 
-from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, outer, ramp, root
-from memjax.compiling._dependence import is_affine
-from memjax.filtering._approach import Approach, variance_terms
-from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
+from memjax._linalg import TINY, dot, ramp, root
+from memjax._polynomials import derivative, hermite, horner
+from memjax._trees import take
+from memjax.compiling._dependence import Shape
+from memjax.filtering._approach import variance_terms
+from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, spread_along
 from memjax.filtering._normal import cut
-from memjax.model._guards import AbstractGuard
-from memjax.model._hybrid import Jump
+from memjax.filtering.closed_form._flow import RELATIVE, Flow, Motion
+from memjax.filtering.closed_form._layout import Rows
+from memjax.filtering.closed_form._model import Model
+from memjax.filtering.closed_form._points import PROBES, Bend, Points, Reading, bend_of, lifted, read
 
-# A curved guard is expanded at most this many deviations from the mean, since the mass knows nothing further out.
-_REACH = 3.0
-# On the way there its tangent may turn by this much, in radians of the whitened state. A tangent that has turned far
-# would cut across a part that lies along the guard, and take mass that never comes near it.
-_SWING = 0.3
+NOTHING, FAR = 1e-9, 6.0
+"""A probability too small to matter, and the deviations beyond which a normal law has no more than that."""
+
 # Where a guard's slope vanishes, as at the centre of a round table, it counts as this many scaled units away.
 _FARTHEST = 1e4
-# A mean that is fewer deviations in front of a conditional guard than any cut Gaussian's has mass behind it.
-_IN_FRONT = (0.0, 0.9)
-_CLOSING = (0.0, 2.0)  # between these speeds toward a guard, in deviations, a part is closing in on it
 
 
 class Level(NamedTuple):
@@ -35,92 +34,158 @@ class Level(NamedTuple):
     normal: Vector
     speed: Scalar
     tilt: Vector
-    acceleration: Scalar
     diffusion: Scalar
     """The rate at which noise adds variance to the distance; zero unless the guard is diffusive."""
     agitation: Scalar
     """The rate at which noise adds variance to the speed."""
     absorbing: Scalar
     """One if all mass is in front of the guard. It falls to zero where a condition lets mass pass."""
-    unit: Scalar
-    """How much of the guard's own level makes one unit of distance."""
+    condition: Reading | None = None
 
-    def approach(self, cov: Matrix) -> Approach:
-        """Expand the distance of a mass with this covariance in time."""
-        variance = variance_terms(self.normal, self.tilt, cov, self.diffusion, self.agitation)
-        return Approach(self.distance, self.speed, self.acceleration, variance)
+    @classmethod
+    def absent(cls, like: "Level") -> "Level":
+        """Give a guard that no mass can reach, for padding."""
+        return jax.tree.map(lambda _: 0, like)._replace(distance=_FARTHEST, absorbing=1)
+
+    def variance(self, cov: Matrix) -> tuple[Scalar, ...]:
+        """Expand the variance of the distance in time, for a mass with this covariance."""
+        return variance_terms(self.normal, self.tilt, cov, self.diffusion, self.agitation)
 
     def moved(self, offset: Vector) -> "Level":
         """Express the same plane about the mean plus `offset`."""
-        return self._replace(
-            distance=self.distance + dot(self.normal, offset), speed=self.speed + dot(self.tilt, offset)
+        condition = self.condition and self.condition._replace(
+            value=self.condition.value + dot(self.condition.slope, offset)
         )
+        distance, speed = self.distance + dot(self.normal, offset), self.speed + dot(self.tilt, offset)
+        return self._replace(distance=distance, speed=speed, condition=condition)
+
+    def armed(self, cov: Matrix) -> tuple[Scalar, Vector]:
+        """Give the mean of the condition in its deviations, and how far the state's mean moves per deviation."""
+        (value,), (slope,), rest = self.condition  # pyright: ignore[reportGeneralTypeIssues]
+        along = dot(cov, slope)
+        deviation = root(dot(along, slope) + jnp.sum(rest**2)) + TINY**0.5
+        return jnp.clip(value / deviation, -_FARTHEST, _FARTHEST), along / deviation
 
 
-def level_of(
-    dynamics: Dynamics, jump: Jump, s: Scalar | float, mass: Mass, unit: Scalar | None = None, *, on_guard: bool = False
-) -> Level:
-    """Linearise a guard at the time `s`, where the mass is most likely to touch it.
+class Sighting(NamedTuple):
+    """Each guard at some times, in one unit of distance."""
 
-    The tangent of a curved guard is moved by the guard's mean sag across the mass. Pass the `unit` of an earlier
-    level to make the two comparable. Mass that is `on_guard` touches it everywhere, so its mean is the place.
+    level: Level
+    unit: Float[Array, " row"]
+    """How much of the guard's own level makes that unit."""
+    bend: Bend
+    """What the plane leaves out, weighted by the mass that could be behind the guard."""
+
+
+def read_guards(
+    model: Model, rows: Rows, t: Array, length: Scalar, masses: Mass, motion: Motion | None, *, tangent: bool = False
+) -> Sighting:
+    """Read the guards of Gaussians, whose second axis is that of the times `t`. Speeds are per `length` of time.
+
+    Without the `motion`, only the distances count. A `tangent` at the mean is cheaper than the average over points.
     """
-    guard, s = cast(AbstractGuard, jump.trigger), jnp.asarray(s, mass.mean.dtype)
+    points = model.points(masses.mean, masses.cov, bent=model.shape("guard") > Shape.AFFINE and not tangent)
+    points, masses, motion = take((points, masses, motion), rows.source)
+    conditional = rows.each(lambda edge: edge.jump.when is not None)
 
-    def raw(s: Scalar, x: Vector) -> Scalar:
-        return guard.level(*dynamics.arguments(s, x))
+    def outputs(x: Array) -> Array:
+        times = jnp.broadcast_to(t[None, :, None], x.shape[:-1])
+        velocity = jnp.zeros_like(x) if motion is None else lifted(_linear_drift, 2)(motion, masses.mean, x)
+        found = jax.jvp(lambda t, x: model.level(rows, t, x), (times, x), (length + 0 * times, velocity))
+        return jnp.stack([*found, *([model.condition(rows, times, x)] if conditional.any() else [])], -1)
 
-    if unit is None:
-        value, slope = jax.value_and_grad(raw, 1)(s, mass.mean)
-        unit = jax.lax.stop_gradient(jnp.max(jnp.abs(slope)) + jnp.abs(value) / _FARTHEST + TINY**2)
+    noise = jnp.zeros_like(masses.cov) if motion is None else motion.noise
+    kinds = jnp.asarray(rows.each(lambda edge: edge.diffusive)), jnp.asarray(conditional)
+    return jax.vmap(_sighting)(read(outputs, points), points, masses, noise, *kinds)
 
-    def level(s: Scalar, x: Vector) -> Scalar:
-        return raw(s, x) / unit
 
-    def along_flow(function: Callable[[Scalar, Vector], Scalar]) -> Callable[[Scalar, Vector], Scalar]:
-        return lambda s, x: jax.jvp(function, (s, x), (jnp.ones_like(s), dynamics.velocity(s, x)))[1]
+def _linear_drift(motion: Motion, mean: Vector, x: Float[Array, "point state"]) -> Float[Array, "point state"]:
+    return motion.velocity[None] + dot(x - mean[None], motion.slope.T)
 
-    flat = is_affine(lambda x: level(s, x), mass.mean)
-    distance, normal = jax.value_and_grad(level, 1)(s, mass.mean)
-    deviation, gain = spread_along(mass, normal)
-    contact = mass.mean if on_guard else mass.mean - jnp.clip(distance / deviation, -_REACH, _REACH) * gain
-    point = mass.mean
-    if not (flat or on_guard):
-        turn = jax.jvp(lambda x: jax.grad(level, 1)(s, x), (point,), (contact - point,))[1]
-        swing = (dot(turn, dot(mass.cov, turn)) - dot(turn, gain) ** 2) / deviation**2
-        point += (contact - point) / jnp.sqrt(1 + jnp.maximum(swing, 0) / _SWING**2)
-    if not flat:
-        distance, normal = jax.value_and_grad(level, 1)(s, point)
-        gain = 0 * gain if on_guard else spread_along(mass, normal)[1]
-        distance += jnp.sum(jax.hessian(level, 1)(s, point) * (mass.cov - outer(gain, gain))) / 2
-    speed, (hastening, tilt) = jax.value_and_grad(along_flow(level), (0, 1))(s, point)
-    noise, zero = dynamics.noise(s, point), jnp.zeros_like(s)
-    found = Level(
-        distance,
-        normal,
-        speed,
-        tilt,
-        hastening + dot(tilt, dynamics.velocity(s, point)),
-        dot(normal, dot(noise, normal)) if guard.diffusive else zero,
-        dot(tilt, dot(noise, tilt)),
-        zero + 1,
-        unit,
-    )
-    found = found if flat else found.moved(mass.mean - point)
-    if jump.when is None:
-        return found
-    touching = Mass(mass.weight, contact, mass.cov - outer(gain, gain))
-    armed = cut(condition_of(dynamics, jump, s, touching)[0]).mass
+
+def _sighting(
+    readings: Reading, points: Points, masses: Mass, noise: Array, diffusive: Any, conditional: Any
+) -> Sighting:
+    sizes = jnp.max(jnp.abs(readings.slope), (0, 2)) + jnp.abs(readings.value[0]) / _FARTHEST + TINY**2
+    units = jax.lax.stop_gradient(jnp.concatenate([sizes[:1], sizes[:1], sizes[2:]]))
+
+    def at(reading: Reading, points: Points, mass: Mass, noise: Matrix) -> tuple[Level, Bend]:
+        value, slope, rest = reading.value / units, reading.slope / units[:, None], reading.rest / units[None]
+        gained, variances = (jnp.sum(dot(slope, cov) * slope, 1) for cov in (noise, mass.cov))
+        diffusion = jnp.where(diffusive, jnp.maximum(gained[0], 0), 0)
+        level = Level(value[0], slope[0], value[1], slope[1], diffusion, gained[1], jnp.ones_like(diffusion))
+        if len(units) > 2:
+            level = level._replace(condition=Reading(value[2:], slope[2:], rest[:, 2:]))
+            level = level._replace(absorbing=jnp.where(conditional, _absorbing(level, mass), 1))
+        variances = jnp.abs(variances) + jnp.sum(rest**2, 0)
+        bend = bend_of(points, rest[:, ::2], variances[::2])
+        if points.factor is not None:
+            bend = bend.times(cut(-jnp.abs(value[0]) * jax.lax.rsqrt(variances[0] + TINY**2)).mass)
+        return level, bend
+
+    level, bend = jax.vmap(at)(readings, points, masses, noise)
+    return Sighting(level, units[0], take(bend, -1))
+
+
+def _absorbing(level: Level, mass: Mass) -> Scalar:
+    """Tell how far a part ends at a guard that has a condition."""
+    deviation, gain = spread_along(mass, level.normal)
+    clearance = level.distance / deviation
+    touching = level.moved(-jnp.clip(clearance, -FAR / 2, FAR / 2) * gain)
+    armed = cut(touching.armed(mass.cov - gain[:, None] * gain[None])[0]).mass
     # What crosses toward the far side is taken away whether it jumps or passes. What comes back from there is not.
-    closing = ramp(-found.speed / (root(dot(tilt, dot(mass.cov, tilt))) + TINY), *_CLOSING)
-    return found._replace(absorbing=(armed + (1 - armed) * closing) * ramp(found.distance / deviation, *_IN_FRONT))
+    closing = ramp(-level.speed / (spread_along(mass, level.tilt)[0] + TINY), 0, 2)
+    # The mean of a cut Gaussian is over one deviation in front. A part that is nearer has mass behind the guard.
+    return (armed + (1 - armed) * closing) * ramp(clearance, 0, 1)
 
 
-def condition_of(dynamics: Dynamics, jump: Jump, s: Scalar, mass: Mass) -> tuple[Scalar, Vector]:
-    """Give the mean of a jump's condition in its deviations, and how far the state's mean moves per deviation."""
-    when = cast(Callable[..., Array], jump.when)
-    value, slope = jax.value_and_grad(lambda x: jnp.asarray(when(*dynamics.arguments(s, x)), x.dtype))(mass.mean)
-    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(slope)) + jnp.abs(value) + TINY**2)
-    along = dot(mass.cov, slope / unit)
-    deviation = root(dot(along, slope / unit)) + TINY**0.5
-    return jnp.clip(value / unit / deviation, -_FARTHEST, _FARTHEST), along / deviation
+class Outlook(NamedTuple):
+    """What a part's path says of one guard, before any flux is computed."""
+
+    reach: Scalar
+    """A bound on the share that can cross."""
+    unseen: Scalar
+    """The share that crosses and returns within the substep, which its two ends do not show."""
+    error: Scalar
+    """How far the distance and the condition miss their cubics, as a share of the room that is left."""
+
+
+def look_ahead(model: Model, rows: Rows, t: Scalar, length: Scalar, flows: Flow, sighting: Sighting) -> Outlook:
+    """Follow each guard along its part's mean path."""
+    s, probed = jnp.asarray(np.concatenate([[0], PROBES, [1]]), t.dtype), None
+    if model.shape("guard") > Shape.AFFINE or model.timed("guard"):
+        x = horner([c[:, None] for c in flows.path], s[None, :, None])
+        times = (t + length * s)[None]
+        probed = model.level(rows, times, x) / sighting.unit[:, None], model.condition(rows, times, x)
+    return jax.vmap(_outlook, (None, 0, 0, 0, 0))(s, sighting.level, flows.start.cov, flows.end.cov, probed)
+
+
+def distance_cubics(first: Level, last: Level, start: Matrix, end: Matrix) -> tuple[list[Scalar], list[Scalar], Array]:
+    """Give the mean and the variance of a distance as cubics in time, and the speed's variance at both ends."""
+    (v0, g0, w0, _), (v1, g1, w1, _) = first.variance(start), last.variance(end)
+    mean = hermite(first.distance, last.distance - first.distance, first.speed, last.speed)
+    return mean, hermite(v0, v1 - v0, g0, g1), jnp.stack([w0, w1])
+
+
+def _outlook(s: Float[Array, " probe"], levels: Level, start: Matrix, end: Matrix, probed: Any) -> Outlook:
+    first, last = take(levels, 0), take(levels, 1)
+    mean, variance, (w0, w1) = distance_cubics(first, last, start, end)
+    distance, deviation = horner(mean, s), jnp.sqrt(jnp.maximum(horner(variance, s), 0) + TINY**2)
+    clearance = distance / deviation
+    leaving = horner(derivative(mean), s) * jax.lax.rsqrt(jnp.abs(w0 + s * (w1 - w0)) + TINY**2)
+    safe = jnp.where(last.diffusion > 0, clearance, jnp.maximum(clearance, leaving))
+    ends = jnp.minimum(clearance[0], clearance[-1])
+    reach, deepest, seen = cut(-jnp.stack([jnp.min(safe), jnp.min(clearance), ends])).mass
+    passed = cut(-jnp.max(clearance)).mass * (1 - first.absorbing)
+    error = jnp.zeros_like(reach)
+    if probed is not None:
+        level, condition = probed
+        # The mean level differs from the level at the mean by the guard's sag across the part.
+        gap = level - distance
+        gap -= gap[0] + s * (gap[-1] - gap[0])
+        room = jnp.maximum(jnp.maximum(jnp.min(distance + gap), -jnp.max(distance + gap)), 0) + jnp.max(deviation)
+        error = jnp.max(jnp.abs(gap)) / (room + RELATIVE * (jnp.max(distance) - jnp.min(distance)))
+        line = condition[0] + s * (condition[-1] - condition[0])
+        missed = jnp.mean(jnp.where(condition * line < 0, jnp.abs(condition - line), 0))
+        error += reach * missed / (jnp.max(jnp.abs(condition)) + TINY**2)
+    return Outlook(jnp.maximum(reach - passed, 0), deepest - seen, error)

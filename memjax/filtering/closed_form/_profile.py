@@ -10,7 +10,6 @@ the rate of variance `q` and the parent's deviation `sigma`, `layer = 2 alpha + 
 Brownian motion with drift that has not yet been absorbed (Cox and Miller, The Theory of Stochastic Processes, 1965).
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,9 +21,8 @@ from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import LEAST_RATIO, cut, uncut
 from memjax.filtering.closed_form._image import ALPHAS, LAYERS, solve_image
+from memjax.filtering.closed_form._layout import Rows
 from memjax.filtering.closed_form._level import Level
-from memjax.model._guards import AbstractGuard
-from memjax.model._hybrid import Jump
 
 # The largest Peclet number that a layer follows. It is less where the layer's exponents would cancel to rounding.
 _THINNEST = 500.0
@@ -102,10 +100,9 @@ class Kinds(NamedTuple):
     conditional: bool
 
 
-def kinds_of(jumps: Sequence[Jump]) -> Kinds:
-    """Find which terms the profiles at these jumps' guards need."""
-    diffusive = any(isinstance(jump.trigger, AbstractGuard) and jump.trigger.diffusive for jump in jumps)
-    return Kinds(diffusive, any(jump.when is not None for jump in jumps))
+def kinds_of(guards: Rows) -> Kinds:
+    """Find which terms the profiles at these guards need."""
+    return Kinds(any(edge.diffusive for edge in guards.edges), any(edge.jump.when for edge in guards.edges))
 
 
 def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:

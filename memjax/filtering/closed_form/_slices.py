@@ -13,15 +13,13 @@ the covariance `g` with it. Only the share `a` of that variance is split. For an
 (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, section 3.9).
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, identity, outer, principal, ramp, solve_lower
-from memjax.filtering._dynamics import Scalar, Vector
+from memjax._linalg import TINY, diagonal, dot, identity, outer, principal, ramp, sandwich, solve_lower
+from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering._normal import density_and_tail
 from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
@@ -29,43 +27,34 @@ from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
 UNSPLIT = 2
 """So few parts on a sheet are all needed for what its jumps leave, and are not split."""
 
-# The direction is that of the bend, or that in which the pieces' means differ. The variance of the means counts this
-# much beside the bend, both in deviations of the sheet.
-_SCATTER = 0.04
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
 _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
-# The blur of an edge in deviations, times the number of slices. A sharper edge makes the likelihood rough.
-_BLUR = 0.7
-# The old parts are cut anew in full once this much of the variance is split or new, and if this share of the interval
-# was left before the substep. So a last substep that is about to vanish, as a parameter changes, changes nothing.
-_NEWS, _LEFT = 0.02, 0.2
-# Less suffices as the direction turns away from the old slices, since their order flips at a right angle. This floor
-# keeps that finite.
-_UNALIGNED = 1e-6
-# Added to the variance along the direction, which is near 1, in case there is no direction.
-_LEAST_VARIANCE = 0.05
-
-
-class Split(NamedTuple):
-    """How hard pieces are split."""
-
-    share: float
-    """The share of a piece's variance that is split. The rest keeps the slices overlapping, and their sum smooth."""
-    bent: float
-    """The bend across a piece, in deviations, from which that holds in full."""
-
-
-STEADY = Split(share=0.8, bent=0.003)
-"""For the prediction, in which small bends add up and every substep splits again."""
+_BLUR = 0.7  # of an edge in deviations, times the number of slices; a sharper edge makes the likelihood rough
+_NEWS = 0.02  # the old parts are cut anew in full once this much of the variance is split or new
+# Until noise or inflows have mixed the old slices, their direction counts this many times as much as the bend's. They
+# move with the flow, so they still follow a thin belief that it folds, which a cut across the bend would merge.
+_LOYALTY = 20.0
 
 
 def slice_up(
-    pieces: Mass, width: int, bend: Vector, how: Split = STEADY, left: Scalar | float = 1.0
+    pieces: Mass,
+    width: int,
+    across: Matrix,
+    share: Scalar,
+    *,
+    noise: Matrix | None = None,
+    fading: Scalar | float = 1.0,
 ) -> tuple[Mass, Shares]:
     """Cut the pieces of one sheet into `width` parts. The first `width` pieces are the old parts.
 
-    `left` is the share of the interval that was left before the substep.
+    Args:
+        pieces: The pieces.
+        width: The number of slices.
+        across: Where the model bends, as in `Bend`.
+        share: The share of each piece's variance that is split.
+        noise: The covariance that noise has added since the old parts were cut, if their direction is worth keeping.
+        fading: The most of the old parts that is cut anew.
 
     Returns:
         The parts, and the share of each that came from each piece.
@@ -74,23 +63,32 @@ def slice_up(
     sheet, dtype = pool(pieces._replace(weight=weights)), weights.dtype
     offsets, factor = pieces.mean - sheet.mean[None], metric_factor(sheet.mean, sheet.cov)
     whiten = solve_lower(factor, identity(factor))
-    white = dot(offsets, whiten.T)
-    direction, alignment = _direction(white, weights, dot(bend, factor), width)
+    white, places = dot(offsets, whiten.T), np.arange(len(weights))
+    weighted, old = white.T * weights[None], places < width
+    order = dot(weighted, jnp.asarray((places % width + 0.5 * ~old) / width - 0.5, dtype))
+    order *= jax.lax.rsqrt(dot(order, order) + TINY**0.4)
+
+    bend = sandwich(factor.T, across)
+    matrix = share * bend / (jnp.sum(diagonal(bend)) + TINY) + dot(weighted, white)
+    news = dot(weights, jnp.where(old, 0, 1 + jnp.sum(white**2, 1)))
+    if noise is not None:
+        along = dot(order, whiten)
+        mixed, own = (dot(along, dot(cov, along)) for cov in (noise, dot(weights, pieces.cov)))
+        matrix += _LOYALTY * share * outer(order, order) / (1 + ((mixed / (own + TINY) + news) / _NEWS) ** 2)
+    direction, alignment = _oriented(principal(matrix), order)
     direction = dot(direction, whiten)
-    direction /= jnp.sqrt(jnp.abs(dot(direction, dot(sheet.cov, direction))) + _LEAST_VARIANCE)
+    direction /= jnp.sqrt(jnp.abs(dot(direction, dot(sheet.cov, direction))) + (_BLUR / 3) ** 2)
 
     gains = dot(pieces.cov, direction)
-    split = how.share * ramp(dot(dot(pieces.cov, bend), bend), 0, how.bent) ** 2
-    sharpness = 1 / jnp.sqrt(split * jnp.abs(dot(gains, direction)) + (_BLUR / width) ** 2)
+    sharpness = 1 / jnp.sqrt(share * jnp.abs(dot(gains, direction)) + (_BLUR / width) ** 2)
     t = sharpness[None] * (dot(offsets, direction)[None] - _edges(width).astype(dtype)[:, None])
-    (pdf, tail), pull = density_and_tail(jnp.abs(t)), (split * sharpness)[None]
+    (pdf, tail), pull = density_and_tail(jnp.abs(t)), (share * sharpness)[None]
     # Steps and tails are differenced apart, so that a slice far out on either side keeps its precision.
     masses = _between((t > 0).astype(dtype), 1) + _between(jnp.where(t > 0, -tail, tail), 0)
     shifts, squeezes = _between(pdf * pull, 0), _between(-t * pdf * pull**2, 0)
 
-    old = np.arange(len(weights)) < width
-    news = dot(weights, split + jnp.where(old, 0, 1 + jnp.sum(white**2, 1)))
-    anew = jnp.where(old, ramp(jnp.minimum(news / _NEWS, left / _LEFT), 0, alignment + _UNALIGNED), 1)[None]
+    # Less suffices as the direction turns away from the old slices, since their order flips at a right angle.
+    anew = jnp.where(old, ramp(jnp.minimum((share + news) / _NEWS, fading), 0, alignment + TINY**0.4), 1)[None]
     masses = anew * jnp.maximum(masses, 0) + (1 - anew) * np.eye(width, len(weights), dtype=dtype)
 
     def merge(masses: Array, shifts: Array, squeezes: Array) -> tuple[Mass, Array]:
@@ -105,16 +103,10 @@ def slice_up(
     return jax.vmap(merge)(masses, anew * shifts, anew * squeezes)
 
 
-def _direction(
-    means: Float[Array, "piece state"], weights: Float[Array, " piece"], bend: Vector, width: int
-) -> tuple[Vector, Scalar]:
-    """Give the whitened direction of the slices, which keeps the old ones in order, and its cosine with theirs."""
-    weighted, places = means.T * weights[None], np.arange(len(weights))
-    ranks = (places % width + 0.5 * (places >= width)) / width - 0.5
-    order = dot(weighted, jnp.asarray(ranks, weights.dtype))
-    direction = principal(outer(bend, bend) + _SCATTER * dot(weighted, means))
-    direction /= jnp.sqrt(dot(direction, direction) + TINY)
-    cosine = dot(direction, order) / jnp.sqrt(dot(order, order) + _UNALIGNED)
+def _oriented(direction: Vector, order: Vector) -> tuple[Vector, Scalar]:
+    """Give the unit vector along `direction` that keeps the old slices in their order, and its cosine with theirs."""
+    direction *= jax.lax.rsqrt(dot(direction, direction) + TINY)
+    cosine = dot(direction, order)
     return direction * jnp.where(cosine < 0, -1, 1), jnp.abs(cosine)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, identity, outer, root, sandwich, semidefinite
+from memjax._polynomials import horner
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, spread_along
 from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut
@@ -48,7 +49,7 @@ def guard_loss(flow: Flow, closure: Closure, first: Level, last: Level) -> Loss:
     The first and the last distance are all that matter. `z` is the first, and `e` the standardised part of the last
     that it does not explain; the state follows both by regression.
     """
-    mass, (matrix, noise) = flow.start, flow.series.at(1.0)
+    mass, matrix, noise = flow.start, horner(flow.matrices, 1.0), horner(flow.noises, 1.0)
     deviation, gain = spread_along(mass, first.normal)
     gain = dot(matrix, gain)
     slope = dot(last.normal, gain)

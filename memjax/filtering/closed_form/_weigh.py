@@ -1,25 +1,30 @@
 """Bayes' rule on one part: undo its cuts, apply Kalman's update to the Gaussian, and cut again."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from memjax._linalg import TINY, diagonal, dot, outer, semidefinite
-from memjax._trees import stack, ungrouped
+from memjax._linalg import TINY, diagonal, dot, outer, ramp, root, semidefinite
+from memjax._trees import concatenate, grouped, stack, take, ungrouped
 from memjax.compiling._dependence import has_slope
 from memjax.filtering._cut_gaussian import CutGaussian, nearest
-from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._mass import Mass, Weighed, pool_logs, spread_along
+from memjax.filtering._dynamics import HalfSpace, Scalar
+from memjax.filtering._mass import Mass, Weighed, normalise, pool_logs, spread_along
 from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
-from memjax.filtering.closed_form._level import level_of
-from memjax.filtering.closed_form._profile import close, cut_again, kinds_of
+from memjax.filtering.closed_form._flow import motion_of
+from memjax.filtering.closed_form._layout import Layout, gathered
+from memjax.filtering.closed_form._level import FAR, Level, read_guards
+from memjax.filtering.closed_form._model import Model, read_sensor
+from memjax.filtering.closed_form._points import Bend, bend_of
+from memjax.filtering.closed_form._profile import Kinds, close, cut_again, kinds_of
+from memjax.filtering.closed_form._regroup import tidied
 from memjax.filtering.closed_form._residual_nodes import weigh_by_nodes
+from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
 from memjax.filtering.closed_form._survivors import own_shares
-from memjax.model._guards import AbstractGuard
 
 Cutter = Callable[[Mass], Weighed]
 """Cuts a Gaussian at the guards, and gives its mass and its moments inside them."""
@@ -31,15 +36,55 @@ _REFINEMENTS = 2
 _SLICES, _SLICE_VARIANCE = np.linspace(-4.2, 4.2, 15), 0.16
 # A sensor is too bent for a part if what its slope leaves out, after the update, is this share of the noise's variance.
 _BENT = 1.0
+_NEEDED = (0.1, 0.5)  # between these bends of a sensor, in deviations of its noise, a part is split
 
 
-def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Weighed, Bool[Array, ""]]:
-    """Give the posterior, whose weight is the sample's likelihood, and whether the sensor bends too much."""
+def split_for(views: Sequence[Observation], modes: Sequence[Mass], width: int) -> Mass:
+    """Split the parts of each sheet across the direction in which the residual bends most."""
+    parts = concatenate(modes)
+    if width <= UNSPLIT or all(view.is_linear() for view in views):
+        return parts
+
+    def bend(view: Observation, part: Mass) -> Bend:
+        points, reading = read_sensor(view, part.mean, part.cov)
+        return bend_of(points, reading.rest, jnp.ones_like(reading.value))
+
+    groups = modes if len(views) > 1 else [parts]
+    bends = concatenate([jax.vmap(functools.partial(bend, v))(group) for v, group in zip(views, groups, strict=True)])
+    need = ramp(root(bends.size), *_NEEDED)
+
+    def sheet(parts: Mass, bends: Bend, need: Array) -> Mass:
+        shares = normalise(parts.weight)[1]
+        # A sample gives one chance to split, so the pieces are as narrow as the parts can become.
+        return slice_up(parts, width, dot(shares, bends.across), (1 - 3 / width**2) * ramp(dot(shares, need), 0, 0.5))[
+            0
+        ]
+
+    def split() -> Mass:
+        return tidied(ungrouped(jax.vmap(sheet)(*grouped((parts, bends, need), width))))
+
+    return jax.lax.cond(dot(parts.weight, need) > 0, split, lambda: parts)
+
+
+def weigh(model: Model, layout: Layout, t: Scalar, parts: Mass, views: Sequence[Observation]) -> tuple[Weighed, Array]:
+    """Give each part's posterior, whose weight is the sample's likelihood, and whether the sensor bends too much."""
+    levels, kinds = None, kinds_of(layout.guards)
+    if layout.guards:
+        one = jnp.ones_like(t)
+        now = parts, motion_of(model, layout.parts, t, one, parts) if any(kinds) else None
+        levels = read_guards(model, layout.guards, t[None], one, *jax.tree.map(lambda leaf: leaf[:, None], now)).level
+        levels = gathered(jax.tree.map(lambda leaf: leaf[:, 0], levels), layout.walls, Level.absent(levels))
+    groups = layout.parts.split((parts, levels)) if len(views) > 1 else [(parts, levels)]
+    pairs = zip(views, groups, strict=True)
+    return concatenate([jax.vmap(functools.partial(_weigh, view, kinds))(*group) for view, group in pairs])
+
+
+def _weigh(observation: Observation, kinds: Kinds, mass: Mass, levels: Level | None) -> tuple[Weighed, Bool[Array, ""]]:
     cut_gaussian = None
     if observation.sensor.noise.is_mixture:
-        parent, cutter = _uncut(dynamics, mass)
+        parent, cutter = _uncut(mass, levels, kinds)
     else:
-        cut_gaussian = CutGaussian.fit(mass, nearest(mass, dynamics.walls(0.0, mass.mean, mass.cov)))
+        cut_gaussian = CutGaussian.fit(mass, None if levels is None else nearest(mass, _walls(mass, levels)))
         parent, cutter = Mass(mass.weight, *cut_gaussian[:2]), cut_gaussian.cut
     uneven = has_slope(observation.log_jacobian, mass.mean)
 
@@ -76,16 +121,24 @@ def weigh(dynamics: Dynamics, mass: Mass, observation: Observation) -> tuple[Wei
     return Weighed(evidence - cutter(parent).log_weight, posterior), bend > _BENT
 
 
-def _uncut(dynamics: Dynamics, mass: Mass) -> tuple[Mass, Cutter]:
+def _walls(mass: Mass, levels: Level) -> list[HalfSpace]:
+    """Give the guards as planes. One that lets mass pass is moved out of its reach."""
+    lengths = root(jnp.sum(levels.normal**2, 1)) + TINY
+    deviations = jax.vmap(spread_along, (None, 0))(mass, levels.normal)[0]
+    distances = levels.distance + (1 - levels.absorbing) * (2 * FAR * deviations + jnp.abs(levels.distance))
+    walls = HalfSpace(levels.normal / lengths[:, None], (dot(levels.normal, mass.mean) - distances) / lengths)
+    return [take(walls, k) for k in range(len(lengths))]
+
+
+def _uncut(mass: Mass, levels: Level | None, kinds: Kinds) -> tuple[Mass, Cutter]:
     """Give the Gaussian that a part is cut from, and the function that cuts it. Cuts at several guards add up."""
-    jumps = [jump for jump in dynamics.jumps if isinstance(jump.trigger, AbstractGuard)]
-    if not jumps:
+    if levels is None:
         return mass, lambda gaussian: Weighed.of(0 * gaussian.weight, gaussian)
-    levels = stack([level_of(dynamics, jump, 0.0, mass) for jump in jumps])
-    closures = jax.vmap(lambda level: close(mass, level, kinds_of(jumps)))(levels)
+    alone = len(levels.distance) == 1
+    closures = jax.vmap(lambda level: close(mass, level, kinds))(levels)
 
     def added(base: Mass, log_masses: Array, each: Mass) -> tuple[Scalar, Mass]:
-        if len(jumps) == 1:
+        if alone:
             return log_masses[0], Mass(base.weight, each.mean[0], each.cov[0])
         deviations = jax.vmap(spread_along, (None, 0))(base, levels.normal)[0]
         own = own_shares(levels.normal / deviations[:, None], base.cov, jnp.abs(log_masses) + TINY)[0]
@@ -94,7 +147,7 @@ def _uncut(dynamics: Dynamics, mass: Mass) -> tuple[Mass, Cutter]:
 
     def cutter(gaussian: Mass) -> Weighed:
         log_mass, inside = added(gaussian, *jax.vmap(cut_again, (0, 0, None))(closures, levels, gaussian))
-        return Weighed.of(log_mass, inside if len(jumps) == 1 else inside._replace(cov=semidefinite(inside.cov)))
+        return Weighed.of(log_mass, inside if alone else inside._replace(cov=semidefinite(inside.cov)))
 
     return added(mass, closures.log_mass, closures.parent)[1], cutter
 

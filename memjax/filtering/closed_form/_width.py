@@ -1,24 +1,19 @@
 """How a belief's parts are spent. That can depend only on the system's form, since it fixes array shapes."""
 
-import functools
 from collections.abc import Sequence
 
-from memjax.compiling._dependence import is_curved
-from memjax.filtering._dynamics import Dynamics, Vector
+from memjax.compiling._dependence import Shape
 from memjax.filtering._labels import Labels
-from memjax.filtering.closed_form._bend import bends_anywhere
-from memjax.filtering.closed_form._layout import by_chance
+from memjax.filtering.closed_form._model import Model
+from memjax.filtering.closed_form._slices import UNSPLIT
+from memjax.model._guards import At, Rate
 
 ROUTES = (1, 2, 4)
 """The numbers of routes to choose from. More than four jumps to one mode share codes, but any four in a row differ."""
 
-# Two parts hold the skew that one guard leaves. Corners in a model that bends take eight. So does a rate out of a drift
-# that bends. Where noise carries such a drift to a guard, early and late mass end far apart, which takes the most.
-_PAIR, _SLICED, _MOST = 2, 8, 16
+_SLICES = 16  # so many hold a density that a drift or a sensor has bent to a few hundredths of a deviation
 # By default a belief has no more parts than this, and its parts no more covariance entries than this.
 _PARTS, _ENTRIES = 64, 1200
-# Routes are worth more than width. With this many, they use up the default parts of a model that does not bend.
-_ENOUGH_ROUTES = 4
 
 
 def spend(options: Sequence[Labels], parts: int) -> Labels:
@@ -30,14 +25,19 @@ def spend(options: Sequence[Labels], parts: int) -> Labels:
     return labels.with_width(2 ** ((parts // len(labels.flat)).bit_length() - 1))
 
 
-def default_parts(options: Sequence[Labels], dynamics: Dynamics, x: Vector) -> int:
+def default_parts(options: Sequence[Labels], model: Model, *, bent_flow: bool, bent_sensor: bool) -> int:
     """Choose the number of parts for a system."""
-    modes = [dynamics.within(index) for index in range(len(dynamics.modes))]
     sheets, routed = len(options[0].flat), len(options[-1].flat)
-    width = 1 if routed >= _ENOUGH_ROUTES * sheets else _PAIR
-    if any(len(mode.jumps) > 1 for mode in modes) and bends_anywhere(dynamics, x):
-        width = _SLICED
-    for mode in modes:
-        if is_curved(functools.partial(mode.velocity, 0.0), x) and any(map(by_chance, mode.jumps)):
-            width = max(width, _MOST if any(guard.diffusive for guard in mode.guards) else _SLICED)
-    return max(min(width * routed, _PARTS, _ENTRIES // len(x) ** 2), _PAIR * sheets)
+    triggers = [jump.trigger for mode in model.modes for jump in mode.jumps if not isinstance(jump.trigger, At)]
+    # Two parts hold the skew that one guard leaves, and routes are worth more than that.
+    parts = max(routed, UNSPLIT * (sheets if routed >= ROUTES[-1] * sheets else routed)) if triggers else sheets
+    if bent_flow or bent_sensor or (model.bends_anywhere and not triggers):
+        parts = max(parts, _SLICES if triggers else _SLICES * sheets)
+    # Early and late mass end far apart in a corner, and where chance takes it out of a flow that bends.
+    if model.bends_anywhere and any(len(mode.jumps) > 1 for mode in model.modes):
+        parts = max(parts, _SLICES // 2 * routed)
+    for mode in model.modes:
+        if Model((mode,), model.scale, model.control).shape("drift") > Shape.AFFINE:
+            rated = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
+            parts = max(parts, routed * (_SLICES if any(g.diffusive for g in mode.guards) else _SLICES // 2 * rated))
+    return max(min(parts, _PARTS, _ENTRIES // len(model.scale) ** 2), (UNSPLIT if triggers else 1) * sheets)

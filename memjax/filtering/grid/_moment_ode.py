@@ -24,7 +24,7 @@ from memjax._status import Status, flag, trusted
 from memjax._trees import concatenate, take
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
 from memjax.filtering._mass import Mass, Weighed, of_logs, pool
-from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, Report, split_like, summed
+from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, split_like, summed
 from memjax.filtering._observation import Observation
 from memjax.filtering._repair import repair
 from memjax.filtering.grid._box import Box, Points, level
@@ -32,6 +32,7 @@ from memjax.filtering.grid._box_density import LIGHT, BoxDensity, Moments, recon
 from memjax.filtering.grid._flux import reset_rule
 from memjax.filtering.grid._grid import Grid
 from memjax.filtering.grid._integrator import Integrator
+from memjax.filtering.grid._taylor import AbstractGridMethod
 from memjax.filtering.grid._time_features import longest_step
 from memjax.maxent._basis import derivatives, monomials
 from memjax.maxent._density import MaxEntDensity
@@ -131,7 +132,7 @@ class _Memory(NamedTuple):
     """The steps since the answer could last be trusted."""
 
 
-class MomentODE(AbstractMethod):
+class MomentODE(AbstractGridMethod):
     """diffrax integrates (19), and the dual is solved at every evaluation of its right side."""
 
     name: ClassVar[str] = "moment_ode"  # pyright: ignore[reportIncompatibleVariableOverride]

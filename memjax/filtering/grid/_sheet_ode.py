@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, cholesky, diagonal, dot, identity, root, sandwich, solve_lower
-from memjax.compiling._dependence import depends, is_affine
+from memjax.compiling._dependence import depends, has_constant_slope
 from memjax.compiling._tracing import detached
 from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, expectation
 from memjax.filtering._mass import Mass
@@ -150,7 +150,7 @@ def nonlinearity(dynamics: Dynamics, fitted: Fitted, own: Mass, middle: Carried)
 
     For a quadratic drift in one state, the skewness that the sheet gains is `3 sqrt(2)` times this.
     """
-    if is_affine(lambda x: dynamics.velocity(0.5, x), middle.mean):
+    if has_constant_slope(lambda x: dynamics.velocity(0.5, x), middle.mean):
         return jnp.zeros_like(dynamics.span)
     weights, offsets = fitted.probabilities, dot(fitted.nodes - own.mean[None], middle.widened(own.cov).T)
     drifts, slopes = (

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from memjax.filtering._approach import Approach
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._mass import Mass
-from memjax.filtering._method import AbstractMethod, Mixture, Report
+from memjax.filtering._method import Mixture, Report
+from memjax.filtering.grid._taylor import AbstractGridMethod
 
 
 class Inflow(NamedTuple):
@@ -32,7 +33,7 @@ class Transport(NamedTuple):
     """How far the flow bent the sheet, in deviations."""
 
 
-class AbstractTransporter(AbstractMethod):
+class AbstractTransporter(AbstractGridMethod):
     """A method that predicts in substeps, one sheet at a time."""
 
     @abc.abstractmethod

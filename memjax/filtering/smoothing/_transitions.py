@@ -16,14 +16,14 @@ from jaxtyping import Array, Float, Int
 
 from memjax._linalg import TINY, cholesky
 from memjax._trees import concatenate
-from memjax.filtering._dynamics import Scalar, Vector
+from memjax.filtering._dynamics import Scalar, Vector, traced_once
 from memjax.filtering._engine import Engine, Inputs, State
 from memjax.filtering._mass import Mass
 from memjax.filtering._method import Mixture
 from memjax.filtering._repair import floored
 from memjax.filtering.closed_form._closed_form import ClosedForm
 from memjax.model._guards import AbstractGuard, Rate, Surface
-from memjax.model._hybrid import AbstractSystem, Jump, Mode
+from memjax.model._hybrid import Jump, Mode
 
 # Every way from a component keeps this share of it, so that the backward pass always finds one.
 _LEAST = 1e-14
@@ -41,18 +41,17 @@ class Transitions(NamedTuple):
     """The ways to one label are in the order of the components that they start from, equally many for each."""
 
 
-class _WithPassengers(AbstractSystem):
-    """A system whose state is followed by the passengers."""
+class _Passengers(eqx.Module):
+    """The passengers of one interval, which follow a state of this `size`."""
 
-    system: AbstractSystem
     start: Scalar
     span: Scalar
     size: int = eqx.field(static=True)
 
-    def modes(self) -> list[Mode]:
+    def added_to(self, modes: tuple[Mode, ...]) -> list[Mode]:
         return [
             Mode(self._padded(mode.velocity), self._padded(mode.loading), [self._jump(jump) for jump in mode.jumps])
-            for mode in self.system.modes()
+            for mode in modes
         ]
 
     def _blind(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,8 +86,8 @@ def transitions(engine: Engine, state: State, inputs: Inputs) -> tuple[Transitio
     size, labels = len(engine.scale), engine.labels.with_width(min(engine.labels.width, 2 if spontaneous else 1))
     engine_ = dataclasses.replace(
         engine,
-        system=_WithPassengers(engine.system, inputs.start, inputs.span, size),
-        method=ClosedForm(labels),
+        modes=traced_once(_Passengers(inputs.start, inputs.span, size).added_to(engine.modes)),
+        method=ClosedForm(labels, size + 2),
         scale=jnp.concatenate([engine.scale, engine.scale, jnp.ones(2, engine.scale.dtype)]),
         labels=labels,
     )

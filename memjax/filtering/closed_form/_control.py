@@ -1,0 +1,59 @@
+"""The step controller: one estimate of a substep's error, against one tolerance.
+
+It is the usual one of Runge-Kutta codes (Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, section
+II.4), made continuous. A trial that only just fails is repeated at nearly its own length, and then passes, since every
+failure raises the bar. So no step jumps as a parameter changes, and neither does the likelihood.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from memjax._linalg import ramp, root
+from memjax.filtering._dynamics import Scalar
+
+_TOLERANCE = 0.03  # in deviations, or as a share of the mass: a third of the error that a whole run should keep to
+_ORDER = 4  # the power of the step with which the error of a cubic grows
+_GROWTH = 4.0  # the most by which a trial is longer than the last step; it is shorter by up to twice that
+_LIGHT = 1e-4  # below this weight a Gaussian loses its say in the step
+
+
+def tolerance(width: int) -> float:
+    """Give the error that a substep may have. It falls as the parts grow, so that they are the only dial."""
+    return _TOLERANCE / width ** (1 / _ORDER)
+
+
+def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Scalar:
+    """Combine the errors of several Gaussians.
+
+    A sample can make a light one heavy, and a rare one can carry most of a mean. So each counts by the fourth root of
+    its weight. The very lightest count less: their errors are erratic, and would make the steps chaotic.
+    """
+    return root(jnp.sum(root(weights) * weights / (weights + _LIGHT) * jnp.fmin(errors, _LIGHT**-0.5) ** 2))
+
+
+def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:
+    """Give the weights without the Gaussians that had no say in the step, and that it has lost track of."""
+    return weights * (1 - ramp(jnp.fmin(errors, 1), 0.1, 0.5) * ramp(weights, _LIGHT, _LIGHT / 10))
+
+
+class Trial(NamedTuple):
+    """The length that the next substep tries, and how many trials of it have failed."""
+
+    length: Scalar
+    failures: Int[Array, ""]
+
+    def judge(self, length: Scalar, ratio: Scalar, forced: Bool[Array, ""]) -> tuple[Bool[Array, ""], "Trial"]:
+        """Accept or refuse a substep whose error is `ratio` tolerances, and choose the next trial.
+
+        Lengths are held constant under differentiation, as in diffrax.
+        """
+        length, ratio = jax.lax.stop_gradient((length, jnp.where(jnp.isnan(ratio), jnp.inf, ratio)))
+        bar = 1 + self.failures.astype(ratio.dtype) / 2
+        accepted = forced | (ratio <= bar)
+        # A new step aims at under half of the tolerance. A repeated one allows for errors of a lower order.
+        onward, again = (2.5 * ratio + _GROWTH**-_ORDER) ** (-1 / _ORDER), (ratio / bar) ** (-1 / (_ORDER - 1))
+        factor = jnp.maximum(jnp.where(accepted, onward, again), 0.5 / _GROWTH)
+        return accepted, Trial(length * factor, jnp.where(accepted, 0, self.failures + 1))

@@ -1,0 +1,231 @@
+"""The jumps of one substep: what each part loses, and where that mass is when the substep ends.
+
+What leaves a part becomes two packets, which are reset and flown to the end. On that flight they may take one more
+spontaneous jump. Whatever else they would meet is an error, for the step controller.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from memjax._linalg import TINY, diagonal, dot, outer
+from memjax._trees import concatenate, grouped, take, ungrouped
+from memjax.filtering._dynamics import Scalar
+from memjax.filtering._mass import Mass, normalise, pool
+from memjax.filtering._normal import cut
+from memjax.filtering.closed_form._contact import impact_of, settle
+from memjax.filtering.closed_form._control import combined
+from memjax.filtering.closed_form._flow import Flow, Motion, fly
+from memjax.filtering.closed_form._flux import Packets, guard_packets
+from memjax.filtering.closed_form._layout import Layout, Slot, gathered, members
+from memjax.filtering.closed_form._level import FAR, NOTHING, Level
+from memjax.filtering.closed_form._listening import Listener, weigh_flux
+from memjax.filtering.closed_form._model import Model
+from memjax.filtering.closed_form._points import Bend
+from memjax.filtering.closed_form._profile import close, kinds_of
+from memjax.filtering.closed_form._rates import expose
+from memjax.filtering.closed_form._reset import Image, reset
+from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
+
+
+class Outcome(NamedTuple):
+    """A substep's pieces of mass: the survivors of each part, and then what has landed."""
+
+    pieces: Mass
+    bend: Bend
+    """Of each part's rates and resets."""
+    jumps: Scalar
+    resting: Scalar
+    """The mass whose hops were not followed."""
+    error: Scalar
+
+
+class _Leaving(NamedTuple):
+    """Some Gaussians, divided."""
+
+    survivors: Mass
+    weights: Float[Array, " landing"]
+    packets: Packets
+    levels: Level | None
+    """The guard that each packet is on."""
+    bend: Bend
+    error: Float[Array, " part"]
+
+
+def _generations(layout: Layout) -> list[Layout]:
+    """Give the layout of the parts, and that of their packets if those can jump again."""
+    if not layout.landings:
+        return []
+    packets = layout.landed.unguarded(2)
+    return [layout, packets] if packets.landings else [layout]
+
+
+def slots_of(layout: Layout) -> list[Slot]:
+    """Tell where each piece of an outcome belongs."""
+    return [*layout.slots, *(slot for each in _generations(layout) for slot in each.landed.slots)]
+
+
+class Substep(NamedTuple):
+    """A stretch of time, in which mass can jump."""
+
+    model: Model
+    layout: Layout
+    t: Scalar
+    length: Scalar
+    left: Scalar
+    """The time from its end to the next sample, in its own lengths."""
+    listener: Listener | None
+    fading: Scalar
+    """One, unless this is a last substep that is much shorter than it could be."""
+
+    def without_jumps(self, flows: Flow) -> Outcome:
+        """Give the outcome far from every guard."""
+        blanks = take(flows.end, np.zeros(len(slots_of(self.layout)) - len(self.layout.slots), int))
+        pieces, zero = concatenate([flows.end, blanks._replace(weight=0 * blanks.weight)]), 0 * self.length
+        return Outcome(pieces, jax.tree.map(jnp.zeros_like, flows.bend), zero, zero, zero)
+
+    def with_jumps(self, flows: Flow, levels: Level | None) -> Outcome:
+        """Give the outcome of the parts' flows. `levels` has their guards at both ends."""
+        layout, *later = _generations(self.layout)
+        first = self._divide(layout, flows, jnp.ones_like(flows.error), levels)
+        image, flights = self._land(layout, first)
+        errors = [combined(flows.start.weight, first.error), combined(flights.end.weight, flights.error)]
+        errors.append(dot(first.weights, jax.vmap(_unevenness)(first.packets.mass, image)))
+        pieces, jumps = [flights.end], self._counted(layout, first.weights)
+        for packets in later:
+            second = self._divide(packets, flights, 1 - first.packets.times.ravel(), None)
+            # A second jump is rare enough for one packet.
+            times, mass = (
+                jnp.sum(second.packets.times * second.packets.mass.weight, 1),
+                jax.vmap(pool)(second.packets.mass),
+            )
+            last = self._land(
+                packets, second._replace(packets=jax.tree.map(lambda x: x[:, None], Packets(times, mass)))
+            )[1]
+            errors += [combined(flights.end.weight, second.error), combined(last.end.weight, last.error)]
+            pieces, jumps = [second.survivors, last.end], jumps + self._counted(packets, second.weights)
+
+        landed, resting = jax.vmap(_pooled)(grouped(pieces[0], 2), image.mass.weight), 0 * jumps
+        if layout.landed.guards:
+            impacts = None
+            if layout.landings.each(lambda edge: edge.bounces).any():
+                impacts = jax.vmap(impact_of)(*first.packets, image.mass, first.levels)
+            motion = jax.vmap(_last_motion)(grouped(flights.motion, 2), first.packets)
+            settled = settle(self.model, layout, self.t + self.length, self.length, self.left, landed, motion, impacts)
+            landed, resting = settled.mass, dot(settled.mass.weight, settled.resting)
+            errors.append(dot(landed.weight, settled.again))
+
+        shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
+        sizes = shares * jnp.sum(image.bend * image.mass.weight, 1)
+        sizes = gathered(sizes, members(layout.landings.source, range(len(layout.slots)))).sum(1)
+        bend = first.bend._replace(size=first.bend.size + sizes)
+        return Outcome(
+            concatenate([first.survivors, landed, *pieces[1:]]),
+            bend,
+            jumps,
+            resting,
+            jnp.linalg.norm(jax.lax.stop_gradient(jnp.stack(errors))),
+        )
+
+    def _divide(self, layout: Layout, flows: Flow, ages: Array, levels: Level | None) -> _Leaving:
+        """Divide Gaussians that flew through the last share `ages` of the substep."""
+        guards, rates, outcomes, on_guards = layout.guards, layout.rates, [], None
+        bend, error = jax.tree.map(jnp.zeros_like, flows.bend), jnp.zeros_like(ages)
+
+        def cross(flow: Flow, levels: Level) -> tuple[tuple[Loss, Packets], Level]:
+            first, last = take(levels, 0), take(levels, 1)
+            closure = close(flow.start, first, kinds_of(guards))
+            packets, on_guard = guard_packets(flow, closure, first, last)
+            return (guard_loss(flow, closure, first, last), packets), on_guard
+
+        if guards:
+            outcome, on_guards = jax.vmap(cross)(take(flows, guards.source), levels)
+            outcomes.append(outcome)
+            on_guards = take(on_guards, np.minimum(layout.origins, len(guards) - 1))
+        if rates:
+            own, lengths = take((flows, self.length * ages), rates.source)
+            found = expose(
+                self.model, rates, self.t + self.length - lengths, lengths, own, final=layout is not self.layout
+            )
+            side = jax.tree.map(lambda leaf: jnp.zeros(len(rates), leaf.dtype), outcomes[0][0].side if guards else None)
+            outcomes.append((found.loss._replace(side=side), found.packets))
+            sums = gathered((found.bend, found.error, found.loss.hazard), members(rates.source, range(len(ages))))
+            bend, error, expected = jax.tree.map(lambda leaf: leaf.sum(1), sums)
+            error += expected**3 / 6  # the chance of a third jump
+        losses, packets = concatenate(outcomes)
+        if layout.walls.shape[1] < 2:
+            losses = losses._replace(side=None)
+        division = jax.vmap(divide)(flows.end, gathered(losses, layout.exits))
+        if layout.walls.shape[1] > 1:
+            error += jax.vmap(_contested)(gathered(losses.hazard[: len(guards)], layout.walls))
+
+        places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
+        (shares, shifts), (times, mass) = take(ungrouped(division[1:]), places), take(packets, layout.origins)
+        times = 1 - take(ages, layout.landings.source)[:, None] * (1 - times)
+        if layout.exits.shape[1] > 1:
+            mass = mass._replace(mean=mass.mean + shifts[:, None])
+        if on_guards is not None and on_guards.condition is not None:
+            signs = layout.landings.each(lambda edge: 0 if edge.jump.when is None else -1 if edge.passes else 1)
+            chosen, mass = jax.vmap(_on_condition)(mass, on_guards, jnp.asarray(signs, shares.dtype))
+            shares *= chosen
+        if self.listener is not None:
+            shares, mass = weigh_flux(layout, self.listener, self.t + self.length * times, shares, mass)
+        weights = take(flows.end.weight, layout.landings.source) * shares
+        return _Leaving(division.survivors, weights, Packets(times, mass), on_guards, bend, error)
+
+    def _land(self, layout: Layout, leaving: _Leaving) -> tuple[Image, Flow]:
+        """Reset the packets, and fly them to the end of the substep."""
+        times, packets = leaving.packets
+        image = reset(self.model, layout.landings, self.t + self.length * times, packets)
+        landed = ungrouped(image.mass._replace(weight=leaving.weights[:, None] * packets.weight))
+        # A packet with no mass has no say in the step, so it stays where it is.
+        ages = jnp.where(landed.weight > NOTHING**2, 1 - times.ravel(), 0)
+        return image, fly(self.model, layout.landed.unguarded(times.shape[1]).parts, self.t, self.length, landed, ages)
+
+    def _counted(self, layout: Layout, weights: Float[Array, " landing"]) -> Scalar:
+        counted = layout.landings.each(lambda edge: not edge.passes and layout.place_among_observed(edge) < 0)
+        return jnp.sum(jnp.where(counted, weights, 0))
+
+
+def _pooled(packets: Mass, shares: Float[Array, " 2"]) -> Mass:
+    """Merge the packets of one landing, whose moments must stay sound however light they are."""
+    total = packets.weight.sum()
+    return pool(packets._replace(weight=(packets.weight + NOTHING**2 * shares) / (total + NOTHING**2)))._replace(
+        weight=total
+    )
+
+
+def _last_motion(motion: Motion, packets: Packets) -> Motion:
+    """Average the motion of two packets at the end of their flights, per substep."""
+    shares = packets.mass.weight / (dot(packets.mass.weight, 1 - packets.times) + TINY)
+    return jax.tree.map(lambda leaf: dot(shares, leaf[:, 1]), motion)
+
+
+def _unevenness(packets: Mass, image: Image) -> Scalar:
+    """Measure how much a reset bends between the two times of a flux, which two packets cannot follow."""
+    missed = dot(image.slope[1] - image.slope[0], packets.mean[1] - packets.mean[0]) * packets.weight.prod()
+    variances = diagonal(pool(image.mass).cov) + diagonal(pool(packets).cov)
+    return jnp.max(missed**2 / (missed**2 + jnp.abs(variances) + TINY))
+
+
+def _contested(hazards: Float[Array, " guard"]) -> Scalar:
+    """Give the share that two guards both claim. Only shorter substeps tell which comes first."""
+    lost = -jnp.expm1(-hazards)
+    return (lost.sum() ** 2 - dot(lost, lost)) / 2
+
+
+def _on_condition(packets: Mass, levels: Level, sign: Scalar) -> tuple[Scalar, Mass]:
+    """Keep the side of a condition that has this sign, or all if that is zero. Also give the share that is kept."""
+
+    def one(mass: Mass, level: Level) -> Mass:
+        clearance, gain = level.armed(mass.cov)
+        part = cut(jnp.where(sign == 0, 2 * FAR, jnp.maximum(sign * clearance, -2 * FAR)))
+        cov = mass.cov + (part.variance - 1) * outer(gain, gain)
+        return Mass(mass.weight * part.mass, mass.mean + sign * part.mean * gain, cov)
+
+    kept = jax.vmap(one)(packets, levels)
+    share, weights = normalise(kept.weight)
+    return share, kept._replace(weight=weights)

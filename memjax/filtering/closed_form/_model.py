@@ -1,0 +1,164 @@
+"""The boundary between the user's functions and the closed form. Nothing else in it calls them.
+
+Each method takes times and states whose first axis is some `Rows`, calls the function of each group of rows on its
+slice, and returns one plain array. States are scaled, and times are the user's.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from memjax._linalg import dot
+from memjax.compiling._dependence import Shape, shape_of
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector
+from memjax.filtering._observation import Observation
+from memjax.filtering.closed_form._layout import Edge, Rows
+from memjax.filtering.closed_form._points import Points, Reading, lifted, points_of, read
+from memjax.model._guards import AbstractGuard, Rate
+from memjax.model._hybrid import Jump, Mode
+
+Times = Float[Array, "*batch"]
+States = Float[Array, "*batch state"]
+
+
+def _condition(jump: Jump) -> Callable[..., Array]:
+    return lambda t, x, u: jnp.ones((), x.dtype) if jump.when is None else jnp.asarray(jump.when(t, x, u), x.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A system's modes for the state `x / scale`, under one control input."""
+
+    modes: tuple[Mode, ...]
+    scale: Vector
+    control: Any
+    interval: Scalar | float = 0.0
+    """The time from one sample to the next."""
+    passengers: int = 0
+    """How many states at the end no function reads, and resets only shift."""
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, passengers: int = 0) -> "Model":
+        """Take the model out of an interval's dynamics."""
+        return cls(dynamics.modes, dynamics.scale, dynamics.control, dynamics.span, passengers)
+
+    def _each(self, rows: Rows, pick: Callable[[Any], Callable[..., Any]], t: Array, x: Array, *more: Array) -> Array:
+        t = jnp.broadcast_to(t.reshape(t.shape + (1,) * (x.ndim - 1 - t.ndim)), x.shape[:-1])
+        x, results = x * jnp.broadcast_to(self.scale, x.shape), []
+        for group, inputs in zip(rows.groups, rows.split((t, x, *more)), strict=True):
+            function = pick(self.modes[group.mode] if group.edge is None else group.edge)
+            results.append(lifted(lambda t, x, *more, f=function: f(t, x, self.control, *more), t.ndim)(*inputs))
+        return jnp.concatenate(results)
+
+    def _scaled(self, x: States) -> States:
+        return x * jnp.broadcast_to(1 / self.scale, x.shape)
+
+    def velocity(self, rows: Rows, t: Array, x: States) -> States:
+        """Evaluate the drift. `t` has the first axes of `x`, or none; so it is in every method."""
+        return self._scaled(self._each(rows, lambda mode: mode.velocity, t, x))
+
+    def noise(self, rows: Rows, t: Array, x: States) -> Float[Array, "*batch state state"]:
+        """Give the rate at which the diffusion adds covariance."""
+
+        def squared(mode: Mode, *point: Any) -> Array:
+            loading = mode.loading(*point) / self.scale[:, None]
+            return dot(loading, loading.T)
+
+        return self._each(rows, lambda mode: functools.partial(squared, mode), t, x)
+
+    def level(self, rows: Rows, t: Array, x: States) -> Times:
+        """Evaluate the guard."""
+        return self._each(rows, lambda edge: edge.jump.trigger.level, t, x)
+
+    def condition(self, rows: Rows, t: Array, x: States) -> Times:
+        """Evaluate a jump's `when`, which is one where there is none."""
+        return self._each(rows, lambda edge: _condition(edge.jump), t, x)
+
+    def rate(self, rows: Rows, t: Array, x: States) -> Times:
+        """Evaluate the rate of spontaneous jumps."""
+        return jnp.maximum(self._each(rows, lambda edge: edge.jump.trigger.intensity, t, x), 0)
+
+    def land(self, rows: Rows, t: Array, x: States, noise: Float[Array, "*batch noise"]) -> States:
+        """Apply the reset, which takes as much of the `noise` as it needs."""
+
+        def reset(edge: Edge, t: Array, x: Array, u: Any, noise: Array) -> Array:
+            return x if edge.passes else edge.jump.land(t, x, u, noise[: edge.jump.noise_size])
+
+        return self._scaled(self._each(rows, lambda edge: functools.partial(reset, edge), t, x, noise))
+
+    def _functions(self, kind: str) -> Iterator[Callable[..., Any]]:
+        for mode in self.modes:
+            yield from {"drift": [mode.velocity], "noise": [mode.loading]}.get(kind, [])
+            for jump in mode.jumps:
+                if kind == "guard" and isinstance(jump.trigger, AbstractGuard):
+                    yield from (jump.trigger.level, _condition(jump))
+                elif kind == "rate" and isinstance(jump.trigger, Rate):
+                    yield jump.trigger.intensity
+
+    @functools.cached_property
+    def _shapes(self) -> Callable[[str, bool], Shape]:
+        t, x, u = self.scale[0], self.scale, self.control
+
+        @functools.cache
+        def shapes(kind: str, timed: bool) -> Shape:
+            def every(value: Array) -> list[Array]:
+                return [f(value, x, u) if timed else f(t, value, u) for f in self._functions(kind)]
+
+            return shape_of(every, t if timed else x)
+
+        return shapes
+
+    def shape(self, *kinds: str) -> Shape:
+        """Tell the most that any "drift", "noise", "guard" or "rate" does with the state."""
+        return max(self._shapes(kind, False) for kind in kinds)
+
+    def timed(self, *kinds: str) -> bool:
+        """Tell whether any function of these kinds depends on the time."""
+        return any(self._shapes(kind, True) for kind in kinds)
+
+    def bends(self, jumps: list[Jump]) -> bool:
+        """Tell whether the reset of any of these jumps is not affine in the state."""
+        t, u, noise = self.scale[0], self.control, jnp.zeros(max(jump.noise_size for jump in jumps), self.scale.dtype)
+        every = shape_of(lambda x: [jump.land(t, x, u, noise[: jump.noise_size]) for jump in jumps], self.scale)
+        return every > Shape.AFFINE
+
+    def shape_of_noise(self, jump: Jump) -> Shape:
+        """Tell the most that a reset does with its noise."""
+        land = functools.partial(jump.land, self.scale[0], self.scale, self.control)
+        return shape_of(land, jnp.zeros(jump.noise_size, self.scale.dtype)) if jump.noise_size else Shape.CONSTANT
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every mode has an affine drift and a constant diffusion, neither of which depends on the time."""
+        return self.shape("drift") <= Shape.AFFINE and not (self.shape("noise") or self.timed("drift", "noise"))
+
+    @functools.cached_property
+    def bends_anywhere(self) -> bool:
+        """Whether any function can take a Gaussian to something else, other than by a cut."""
+        return self.flow_bends or self.shape("rate") > Shape.CONSTANT or self.jumps_bend
+
+    @property
+    def flow_bends(self) -> bool:
+        """Whether a drift is not affine, or a diffusion depends on the state."""
+        return self.shape("drift") > Shape.AFFINE or self.shape("noise") > Shape.CONSTANT
+
+    @functools.cached_property
+    def jumps_bend(self) -> bool:
+        """Whether a guard, a condition or a reset is not affine."""
+        jumps = [jump for mode in self.modes for jump in mode.jumps]
+        return bool(jumps) and (self.shape("guard") > Shape.AFFINE or self.bends(jumps))
+
+    def points(self, mean: Array, cov: Array, *, bent: bool) -> Points:
+        """Lay out points for Gaussians, or only their means for a function that is not `bent`."""
+        return points_of(mean, cov, (len(self.scale) - self.passengers) * bent)
+
+
+def read_sensor(observation: Observation, mean: Vector, cov: Array) -> tuple[Points, Reading]:
+    """Read a sample's residual over one Gaussian."""
+    points = points_of(mean, cov, 0 if observation.is_linear() else len(mean))
+    return points, read(jax.vmap(observation.residual), points)

@@ -1,0 +1,148 @@
+"""Averages of a function over a Gaussian, from its values at a few points.
+
+This is statistical linearisation (Ito and Xiong, IEEE Trans. Automatic Control 45, 2000). Along each axis of the
+covariance's Cholesky factor, the function is expanded in Hermite polynomials from five Gauss-Hermite nodes; three
+would miss a bend that is odd about the mean. One more point for each pair of axes gives the term in their product. The
+constant term is the function's mean and the linear terms are its slope. The others are what the slope leaves out.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import hermite_e
+
+from memjax._linalg import TINY, cholesky, diagonal, dot, identity, resolution, sandwich, solve_lower
+
+PROBES = (np.arange(24) + 0.4 + 0.2 * (np.arange(24) * (5**0.5 - 1) / 2 % 1)) / 24
+"""The times in a substep at which a path is checked. No gap reaches a twentieth, and they follow no period."""
+
+_NODES = 5
+_PAIRED = 8  # only this many axes are paired, since their pairs soon outnumber all other points
+
+
+class _Rule(NamedTuple):
+    nodes: np.ndarray
+    """The centre, the other nodes of each bent axis, one node for each straight axis, and one for each pair."""
+    terms: np.ndarray
+    """The map from an axis's values, less the centre's, to the coefficients of the orthonormal Hermite polynomials."""
+    pairs: np.ndarray
+    """For each pair, which axes are in it."""
+    inner: float
+
+
+@functools.cache
+def _rule(size: int, bent: int) -> _Rule:
+    nodes, weights = (np.delete(x, _NODES // 2) for x in hermite_e.hermegauss(_NODES))
+    norms = np.sqrt([2 * np.pi * math.factorial(k) for k in range(_NODES)])
+    terms = (hermite_e.hermevander(nodes, _NODES - 1) * weights[:, None] / norms[None]).T
+    eye, inner = np.eye(size), float(nodes[_NODES // 2])
+    pairs = np.array([eye[i] + eye[j] for i, j in itertools.combinations(range(min(bent, _PAIRED)), 2)])
+    pairs = pairs.reshape(-1, size)
+    every = [np.zeros((1, size)), np.kron(eye[:bent], nodes[:, None]), eye[bent:], inner * pairs]
+    return _Rule(np.concatenate(every), terms, pairs[:, :bent], inner)
+
+
+def lifted(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    """Map a function of one instance over this many leading axes."""
+    return functools.reduce(lambda inner, _: jax.vmap(inner), range(axes), function)
+
+
+class Points(NamedTuple):
+    """Where a function is read, for each of some Gaussians. An affine function needs only their means."""
+
+    x: Float[Array, "*batch point state"]
+    factor: Float[Array, "*batch state bent"] | None = None
+    """The axes along which the function may bend."""
+    whiten: Float[Array, "*batch state state"] | None = None
+
+
+def points_of(mean: Float[Array, "*batch state"], cov: Float[Array, "*batch state state"], bent: int) -> Points:
+    """Lay out points for a function that is affine in all but the first `bent` states."""
+    if not bent:
+        return Points(mean[..., None, :])
+    # A slope comes from differences, so a flat Gaussian is widened until they keep a third of the digits.
+    least = float(jnp.finfo(mean.dtype).eps) ** (2 / 3)
+
+    def one(mean: Array, cov: Array) -> Points:
+        floor = jax.lax.stop_gradient((resolution(mean) + least * jnp.abs(mean)) ** 2 + least * jnp.abs(diagonal(cov)))
+        factor = cholesky(cov + floor[None] * identity(mean))
+        nodes = jnp.asarray(_rule(len(mean), bent).nodes, mean.dtype)
+        return Points(mean[None] + dot(nodes, factor.T), factor[:, :bent], solve_lower(factor, identity(mean)))
+
+    return lifted(one, mean.ndim - 1)(mean, cov)
+
+
+class Reading(NamedTuple):
+    """A function over a Gaussian, as `value + slope (x - mean) + rest^T z` with uncorrelated, standard `z`."""
+
+    value: Float[Array, "*batch output"]
+    slope: Float[Array, "*batch output state"]
+    rest: Float[Array, "*batch term output"]
+    """The terms of degrees 2, 3 and 4 of each axis, and then those of the pairs. An affine function has none."""
+
+    @property
+    def error(self) -> Float[Array, "output output"]:
+        """The covariance of what the slope leaves out."""
+        return dot(self.rest.T, self.rest)
+
+
+def read(function: Callable[[Array], Array], points: Points) -> Reading:
+    """Read a function that maps all the points of all the Gaussians at once."""
+    if points.factor is not None:
+        return lifted(regress, points.x.ndim - 2)(points, function(points.x))
+    size = points.x.shape[-1]
+    means = jnp.broadcast_to(points.x, (*points.x.shape[:-2], size, size))
+    values, slopes = jax.jvp(function, (means,), (jnp.broadcast_to(jnp.eye(size, dtype=means.dtype), means.shape),))
+    return Reading(values[..., 0, :], slopes.mT, values[..., :0, :])
+
+
+def regress(points: Points, values: Float[Array, "point output"]) -> Reading:
+    """Expand a function with these values at the points of one Gaussian."""
+    factor, whiten = jnp.asarray(points.factor), jnp.asarray(points.whiten)
+    size, bent = factor.shape
+    rule, ends = _rule(size, bent), (1 + (_NODES - 1) * bent, 1 + (_NODES - 2) * bent + size)
+    on_axes, straight, on_pairs = jnp.split(values[1:] - values[:1], [end - 1 for end in ends])
+    on_axes = on_axes.reshape(bent, _NODES - 1, -1)
+    terms = dot(jnp.asarray(rule.terms, values.dtype), on_axes.swapaxes(0, 1))
+    products = (on_pairs - dot(jnp.asarray(rule.pairs, values.dtype), on_axes[:, _NODES // 2])) / rule.inner**2
+    slope = dot(jnp.concatenate([terms[1], straight]).T, whiten)
+    rest = jnp.concatenate([terms[2:].reshape(-1, values.shape[1]), products])
+    return Reading(values[0] + terms[0].sum(0), slope, rest)
+
+
+class Bend(NamedTuple):
+    """What a slope leaves out, which is the one measure for splits, for steps and for the coarseness."""
+
+    size: Float[Array, "*batch"]
+    """Its variance, as a share of each output's own and summed over the outputs."""
+    across: Float[Array, "*batch state state"]
+    """The sum of `v v^T` over the displacements `v` of one deviation, each weighted by its part in `size`."""
+
+    def times(self, share: Float[Array, ""]) -> "Bend":
+        """Count only a share of it."""
+        return Bend(share * self.size, share * self.across)
+
+
+def bend_of(points: Points, rest: Float[Array, "term output"], variances: Float[Array, " output"]) -> Bend:
+    """Measure the `rest` of a reading against the `variances` of its outputs.
+
+    The direction is that of the squared Hessian in whitened coordinates (Kulik and LeGrand, arXiv 2412.00343).
+    """
+    size = points.x.shape[1]
+    if points.factor is None:
+        return Bend(jnp.zeros((), rest.dtype), jnp.zeros((size, size), rest.dtype))
+    bent = points.factor.shape[1]
+    pairs = jnp.asarray(_rule(size, bent).pairs, rest.dtype)
+    rest = rest * jax.lax.rsqrt(variances + TINY**2)[None]
+    on_axes, on_pairs = jnp.split(jnp.sum(rest**2, 1), [(_NODES - 2) * bent])
+    shared = jnp.sum(rest[(_NODES - 2) * bent :] * dot(pairs, rest[:bent]), 1) / math.sqrt(2)
+    own = on_axes.reshape(-1, bent).sum(0) + dot(on_pairs, pairs) / 2
+    white = jnp.where(np.eye(bent, dtype=bool), own[None], dot(pairs.T * shared[None], pairs))
+    return Bend(own.sum(), sandwich(points.whiten[:bent].T, white))

@@ -1,0 +1,84 @@
+"""The end of a substep: from the survivors and the inflows of every sheet back to its parts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from memjax._linalg import TINY, dot, ramp, root
+from memjax._polynomials import horner
+from memjax._trees import grouped, select, take, ungrouped
+from memjax.filtering._dynamics import Scalar
+from memjax.filtering._mass import Mass, normalise, pool
+from memjax.filtering._repair import floored
+from memjax.filtering.closed_form._flow import RELATIVE, Flow
+from memjax.filtering.closed_form._foresight import foresee
+from memjax.filtering.closed_form._jumps import Outcome, Substep, slots_of
+from memjax.filtering.closed_form._layout import Layout, gathered, members
+from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Shares, bridged_gaps, merge_all, pair_up
+from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
+
+_EMPTY = 1e-12  # a lighter part is dropped
+_SPLIT = (
+    0.8  # the share of a part's variance that is split; the rest keeps the slices overlapping, and their sum smooth
+)
+_BENT = 0.03  # the bend, in deviations, from which that holds in full
+
+
+class Attempt(NamedTuple):
+    """A substep before it is judged."""
+
+    flows: Flow
+    outcome: Outcome
+    """With the bend and the error of everything."""
+    quiet: Bool[Array, ""]
+    """Whether no mass that matters could jump."""
+
+
+def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tuple[Mass, Scalar]:
+    """Reduce the pieces of each sheet to its parts. Also give how much of the belief's shape the substep lost."""
+    model, layout, (pieces, bend, *_) = substep.model, substep.layout, attempt.outcome
+    width, slots, old = layout.labels.width, slots_of(layout), take(pieces, slice(len(layout.slots)))
+    bent = jax.lax.stop_gradient(dot(old.weight, jnp.minimum(root(bend.size), 1)))
+    splits = width > UNSPLIT and model.bends_anywhere
+    if len(slots) == len(layout.slots) and not splits:
+        return old, bent
+
+    shares = jax.vmap(normalise)(grouped(old.weight, width))[1]
+    averaged = bend, horner(attempt.flows.noises, 1.0), jax.tree.map(lambda leaf: leaf[:, 1], attempt.flows.motion)
+    bend, noise, motion = jax.tree.map(lambda leaf: jax.vmap(dot)(shares, grouped(leaf, width)), averaged)
+    if splits and layout.guards and model.jumps_bend:
+        sheets, per_interval = jax.vmap(pool)(grouped(old, width)), model.interval / (substep.length + TINY**2)
+        motion = jax.tree.map(lambda leaf: leaf * per_interval, motion)
+        whole = Layout.of(model.modes, layout.labels.with_width(1))
+        bend = jax.tree.map(jnp.add, bend, foresee(model, whole, substep.t + substep.length, sheets, motion))
+    split = _SPLIT * ramp(root(bend.size), RELATIVE, _BENT) * splits
+    trickles = bool(layout.rates) or any(edge.diffusive for edge in layout.edges)
+
+    def reduce(pieces: Mass, across: Array, split: Scalar, noise: Array) -> tuple[Mass, Shares]:
+        if width > UNSPLIT:
+            return slice_up(
+                pieces, width, across, split, noise=noise if model.flow_bends else None, fading=substep.fading
+            )
+        return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)
+
+    def reduced() -> tuple[Mass, Scalar]:
+        sheets = gathered(emptied(pieces), members([slot[:2] for slot in slots], layout.labels.distinct))
+        parts, sources = jax.vmap(reduce)(sheets, bend.across, split, noise)
+        return ungrouped(parts), bent + jnp.sum(
+            jax.vmap(bridged_gaps)(*jax.lax.stop_gradient((sheets, parts, sources)))
+        )
+
+    return jax.lax.cond(~accepted | (attempt.quiet & (jnp.max(split) == 0)), lambda: (old, bent), reduced)
+
+
+def emptied(pieces: Mass) -> Mass:
+    """Make each empty piece a weightless copy of the heaviest, which is harmless."""
+    blank = jax.lax.stop_gradient(take(pieces, jnp.argmax(pieces.weight)))
+    return jax.vmap(lambda piece: select(piece.weight < _EMPTY, blank._replace(weight=0 * blank.weight), piece))(pieces)
+
+
+def tidied(parts: Mass) -> Mass:
+    """Drop the empty parts, and keep every covariance positive."""
+    return jax.vmap(floored)(emptied(parts))
