@@ -49,6 +49,9 @@ def region(function: Callable[..., Any], *arguments: Any) -> Any:
     closed, shapes = plainly(lambda *xs: function(*structure.unflatten(xs)), leaves)
     if closed.effects:
         return function(*arguments)
+    # Readings and records give more than most of their callers use, and every later pass would walk through it.
+    used = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
+    closed = ClosedJaxpr(used, closed.consts)
     program, traced = closed, [i for i, const in enumerate(closed.consts) if is_traced(const)]
     inputs = [*_at(closed.consts, traced), *leaves]
     if traced:

@@ -53,7 +53,7 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
         motion = jax.tree.map(lambda leaf: leaf * per_interval, motion)
         whole = Layout.of(model.modes, layout.labels.with_width(1))
         bend = jax.tree.map(jnp.add, bend, foresee(model, whole, substep.t + substep.length, sheets, motion))
-    split = _SPLIT * ramp(root(bend.size), RELATIVE, _BENT) * splits
+    split = _SPLIT * ramp(root(bend.size), RELATIVE, _BENT) * float(splits)
     trickles = bool(layout.rates) or any(edge.diffusive for edge in layout.edges)
 
     def reduce(pieces: Mass, across: Array, split: Scalar, noise: Array) -> tuple[Mass, Shares]:
