@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--fix", action="append", default=[], metavar="NAME[=VALUE]", help="hold a parameter, or 'start'")
     add("--free", action="append", default=[], metavar="NAME", help="learn a parameter, or 'start', as well")
     add("--starts", type=_some, metavar="N", help="try this many starting points, and keep the best maximum")
+    add("--check", action="store_true", help="hold the fitted filter to a particle filter on each track")
     add("--profile", action="append", default=[], metavar="NAME", help="give a 95 %% interval by profile likelihood")
     add("--max-steps", type=_count, default=1000, metavar="N", help="the optimiser's limit (default: 1000)")
     add = _add_output(fit, "the smoothed track").add_argument

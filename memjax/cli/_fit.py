@@ -4,8 +4,10 @@ import argparse
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
+from memjax.checking._check import Check, check
 from memjax.cli._estimates import estimate, figure, table
 from memjax.cli._events import events_command
 from memjax.cli._model import read_settings
@@ -45,6 +47,7 @@ def fit_command(args: argparse.Namespace) -> str:
     if starts > 1:
         found = dataclasses.replace(found, warnings=tuple(text for text in found.warnings if text != STUCK_WARNING))
     profiles = [along_file(problem, found.fit, key) for key in keys]
+    checks = _checks(problem) if args.check else []
     files = {}
     if args.output or args.figure:
         pairs = zip(problem.tracks, problem.priors, strict=True)
@@ -60,9 +63,17 @@ def fit_command(args: argparse.Namespace) -> str:
         for doubt in found.warnings[len(problem.warnings) :]:
             tell(f"Warning: {as_flags(doubt)}")
         intervals = {each.name: {"interval": each.interval, "open": each.open} for each in profiles}
-        return as_json(_summary(problem, found) | {"starts": starts, "reached": reached, "profiles": intervals})
-    more = [f"{reached} of {starts} starts reached this maximum."] * (starts > 1) + list(map(str, profiles))
+        verdicts = [{name: getattr(each, name) for name in ("ok", "distance", "log_likelihood_gap")} for each in checks]
+        added = {"starts": starts, "reached": reached, "profiles": intervals, "checks": verdicts}
+        return as_json(_summary(problem, found) | added)
+    more = [f"{reached} of {starts} starts reached this maximum."] * (starts > 1) + list(map(str, [*profiles, *checks]))
     return lines([*map(as_flags, describe(found)), *more, *(f"Wrote {path}" for path in files)])
+
+
+def _checks(problem: Problem) -> list[Check]:
+    """Hold the fitted filter to a particle filter on each track."""
+    padded = zip(map(problem.padded, problem.tracks), problem.priors, strict=True)
+    return [check(problem.filter, prior, ts, ys=ys, key=jax.random.key(0)) for (ts, ys), prior in padded]
 
 
 def parameters(found: RecordingFit) -> dict[str, dict[str, float]]:

@@ -55,7 +55,7 @@ def simulate_command(args: argparse.Namespace) -> str:
     with running_once(len(ts)):
         path = simulate(model.system, model.sensor, prior, ts, key=jax.random.key(args.seed))
     if not path.ok:
-        raise ValueError("The path could not be followed: it blew up, jumped without end or left its modes.")
+        raise ValueError(path.explain())
     ys, states, modes = (
         np.asarray(path.ys).reshape(len(ts), -1),
         np.asarray(path.states) * signs,

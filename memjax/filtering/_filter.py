@@ -189,14 +189,17 @@ class MomentFilter(eqx.Module):
     def predict(self, belief: Belief, dt: Any, *, u: Any = None) -> Result:
         """Carry a belief over the time `dt`, with the control input `u`."""
         _check_belief(belief)
-        if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
-            raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
-        return _advance(self, belief, as_argument(dt), None, _arrays(u), None)
+        return _advance(self, belief, _span(dt), None, _arrays(u), None)
 
     def update(self, belief: Belief, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
         """Condition a belief on the sample `y`. A guard that depends on the control input needs `u`."""
         _check_belief(belief)
         return _advance(self, belief, as_argument(0.0), as_argument(y), _arrays(u), checked_noise(noise))
+
+    def step(self, belief: Belief, dt: Any, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
+        """Do what `predict` and then `update` do, in one compiled call. The result has the flags of both."""
+        _check_belief(belief)
+        return _advance(self, belief, _span(dt), as_argument(y), _arrays(u), checked_noise(noise))
 
     @property
     def _closed_form(self) -> bool:
@@ -286,6 +289,12 @@ def _rows(name: str, tree: Any, count: int) -> Any:
                 "For several recordings, use `run_batch` or `jax.vmap`."
             )
     return tree
+
+
+def _span(dt: Any) -> Any:
+    if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
+        raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
+    return as_argument(dt)
 
 
 def _controls(us: Any, count: int) -> Any:

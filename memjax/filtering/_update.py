@@ -76,7 +76,7 @@ def update(
     observed, chance = observed_channels(y, sensor.noise), sensor.outlier_probability
     views = [
         Observation(
-            sensor.given(dynamics.start, dynamics.control, i),
+            _traced_once(sensor.given(dynamics.start, dynamics.control, i)),
             jnp.where(jnp.isfinite(y), y, 1),
             observed,
             dynamics.scale,
@@ -132,6 +132,11 @@ def update(
     result = select(observed.any(), seen, unseen)
     status = result.notes.status | flag(jnp.isnan(y), Status.MISSING) | flag(jnp.isinf(y), Status.OUTLIER)
     return result._replace(notes=result.notes._replace(status=status))
+
+
+def _traced_once(sensor: Sensor) -> Sensor:
+    """Give a sensor whose residual runs the user's Python once, however often it is called."""
+    return eqx.tree_at(lambda s: s.residual, sensor, jax.jit(lambda y, x: sensor.evaluate(y, x), inline=True))
 
 
 def _surprise(views: Sequence[Observation], sheets: tuple[Mixture, ...]) -> tuple[Channels, Channels, Scalar]:

@@ -132,6 +132,16 @@ def test_online_steps_equal_a_run():
     np.testing.assert_allclose([*step.mean, total, belief.time], [*whole.mean[-1], whole.log_likelihood, 3], rtol=1e-7)
 
 
+def test_one_step_at_a_time_equals_a_run():
+    flt, ys = mj.MomentFilter(ball(), sensor()), track().ys
+    whole, total = run(ys), 0.0
+    now = whole.belief[0]
+    for y in ys[1:]:
+        step = flt.step(now, 0.1, y)
+        now, total = step.belief, total + step.log_likelihood
+    np.testing.assert_allclose([*step.mean, total], [*whole.mean[-1], whole.log_likelihoods[1:].sum()], rtol=1e-7)
+
+
 @pytest.mark.slow
 def test_a_forecast_equals_missing_samples():
     ys = np.where(np.arange(30) < 20, track().ys, np.nan)

@@ -177,15 +177,19 @@ def _gather_points(
 ) -> Flow:
     """Read one Gaussian's flow off its points. `across` and `along` hold the noise there and on the centre's path."""
     size, eye = len(start.mean), identity(start.mean)
-    terms = regress(points, jnp.concatenate(paths[1:], 1))
-    path, matrices = [start.mean, *terms.value.reshape(3, size)], [eye, *terms.slope.reshape(3, size, size)]
-    rest = terms.rest.reshape(-1, 3, size).sum(1)
-    rate = first if across is None else regress(points, across.reshape(len(across), -1)).value.reshape(size, size)
+    change, matrix, rest = regress(points, paths[1] + paths[2] + paths[3])
+    early, late = (regress(points, path, rest=False) for path in paths[1:3])
+    path = [start.mean, early.value, late.value, change - early.value - late.value]
+    matrices = [eye, early.slope, late.slope, matrix - early.slope - late.slope]
+    rate = (
+        first
+        if across is None
+        else regress(points, across.reshape(len(across), -1), rest=False).value.reshape(size, size)
+    )
 
     s, weights = (jnp.asarray(x, eye.dtype) for x in gauss_legendre(2))
     spread = jax.vmap(lambda s: sandwich(horner(matrices, s), rate))(jnp.append(s, 1))
-    added, matrix = dot(weights, spread[:2]) + dot(rest.T, rest), horner(matrices, 1.0)
-    change = path[1] + path[2] + path[3]
+    added, matrix = dot(weights, spread[:2]) + dot(rest.T, rest), eye + matrix
     end = Mass(start.weight, start.mean + change, sandwich(matrix, start.cov) + added)
 
     variances = _variances(end, change) + blur**2

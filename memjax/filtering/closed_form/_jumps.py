@@ -4,6 +4,7 @@ What leaves a part becomes two packets, which are reset and flown to the end. On
 spontaneous jump. Whatever else they would meet is an error, for the step controller.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, diagonal, dot, outer
+from memjax._linalg import TINY, diagonal, dot, outer, root
 from memjax._trees import concatenate, grouped, take, ungrouped
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
@@ -160,7 +161,8 @@ class Substep(NamedTuple):
             losses = losses._replace(side=None)
         division = jax.vmap(divide)(flows.end, gathered(losses, layout.exits))
         if layout.walls.shape[1] > 1:
-            error += jax.vmap(_contested)(gathered(losses.hazard[: len(guards)], layout.walls))
+            hazards = gathered(losses.hazard[: len(guards)], layout.walls)
+            error += jax.vmap(functools.partial(_contested, diffusive=losses.side is not None))(hazards)
 
         places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
         (shares, shifts), (times, mass) = take(ungrouped(division[1:]), places), take(packets, layout.origins)
@@ -211,10 +213,12 @@ def _unevenness(packets: Mass, image: Image) -> Scalar:
     return jnp.max(missed**2 / (missed**2 + jnp.abs(variances) + TINY))
 
 
-def _contested(hazards: Float[Array, " guard"]) -> Scalar:
+def _contested(hazards: Float[Array, " guard"], *, diffusive: bool) -> Scalar:
     """Give the share that two guards both claim. Only shorter substeps tell which comes first."""
     lost = -jnp.expm1(-hazards)
-    return (lost.sum() ** 2 - dot(lost, lost)) / 2
+    both = jnp.sum(jnp.triu(outer(lost, lost), 1))
+    # Where noise crosses them, a guard also shapes the flux through another, even one that takes little.
+    return root(root(both) * lost.sum()) if diffusive else both
 
 
 def _on_condition(packets: Mass, levels: Level, sign: Scalar) -> tuple[Scalar, Mass]:

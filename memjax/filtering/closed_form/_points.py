@@ -31,22 +31,22 @@ class _Rule(NamedTuple):
     nodes: np.ndarray
     """The centre, the other nodes of each bent axis, one node for each straight axis, and one for each pair."""
     terms: np.ndarray
-    """The map from an axis's values, less the centre's, to the coefficients of the orthonormal Hermite polynomials."""
+    """The map from the values there to the coefficients of 1, of each `z`, and then those of `Reading.rest`."""
     pairs: np.ndarray
     """For each pair, which axes are in it."""
-    inner: float
 
 
 @functools.cache
 def _rule(size: int, bent: int) -> _Rule:
-    nodes, weights = (np.delete(x, _NODES // 2) for x in hermite_e.hermegauss(_NODES))
-    norms = np.sqrt([2 * np.pi * math.factorial(k) for k in range(_NODES)])
-    terms = (hermite_e.hermevander(nodes, _NODES - 1) * weights[:, None] / norms[None]).T
-    eye, inner = np.eye(size), float(nodes[_NODES // 2])
+    line, eye = np.delete(hermite_e.hermegauss(_NODES)[0], _NODES // 2), np.eye(size)
     pairs = np.array([eye[i] + eye[j] for i, j in itertools.combinations(range(min(bent, _PAIRED)), 2)])
     pairs = pairs.reshape(-1, size)
-    every = [np.zeros((1, size)), np.kron(eye[:bent], nodes[:, None]), eye[bent:], inner * pairs]
-    return _Rule(np.concatenate(every), terms, pairs[:, :bent], inner)
+    nodes = np.concatenate([0 * eye[:1], np.kron(eye[:bent], line[:, None]), eye[bent:], line[_NODES // 2] * pairs])
+    # There are as many orthonormal polynomials as nodes, so the coefficients are those that interpolate.
+    powers = hermite_e.hermevander(nodes, _NODES - 1) / np.sqrt([math.factorial(k) for k in range(_NODES)])
+    higher = [powers[:, :bent, k] for k in range(2, _NODES)]
+    products = np.prod(nodes[:, None] ** pairs[None], 2)
+    return _Rule(nodes, np.linalg.inv(np.hstack([powers[:, :1, 0], nodes, *higher, products])), pairs[:, :bent])
 
 
 def lifted(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
@@ -103,18 +103,12 @@ def read(function: Callable[[Array], Array], points: Points) -> Reading:
     return Reading(values[..., 0, :], slopes.mT, values[..., :0, :])
 
 
-def regress(points: Points, values: Float[Array, "point output"]) -> Reading:
-    """Expand a function with these values at the points of one Gaussian."""
-    factor, whiten = jnp.asarray(points.factor), jnp.asarray(points.whiten)
-    size, bent = factor.shape
-    rule, ends = _rule(size, bent), (1 + (_NODES - 1) * bent, 1 + (_NODES - 2) * bent + size)
-    on_axes, straight, on_pairs = jnp.split(values[1:] - values[:1], [end - 1 for end in ends])
-    on_axes = on_axes.reshape(bent, _NODES - 1, -1)
-    terms = dot(jnp.asarray(rule.terms, values.dtype), on_axes.swapaxes(0, 1))
-    products = (on_pairs - dot(jnp.asarray(rule.pairs, values.dtype), on_axes[:, _NODES // 2])) / rule.inner**2
-    slope = dot(jnp.concatenate([terms[1], straight]).T, whiten)
-    rest = jnp.concatenate([terms[2:].reshape(-1, values.shape[1]), products])
-    return Reading(values[0] + terms[0].sum(0), slope, rest)
+def regress(points: Points, values: Float[Array, "point output"], *, rest: bool = True) -> Reading:
+    """Expand a function with these values at the points of one Gaussian. Without its `rest`, that is much cheaper."""
+    size, bent = jnp.shape(points.factor)
+    rule = _rule(size, bent).terms[: None if rest else 1 + size]
+    terms = dot(jnp.asarray(rule, values.dtype), values - values[:1])
+    return Reading(values[0] + terms[0], dot(terms[1 : 1 + size].T, jnp.asarray(points.whiten)), terms[1 + size :])
 
 
 class Bend(NamedTuple):
