@@ -31,7 +31,9 @@ class Walk(mj.AbstractSystem):
 
 
 def check(sensor=SENSOR, growth=0.0, **options):
-    return mj.check(mj.MomentFilter(Walk(growth), sensor), PRIOR, TS, key=KEY, t0=0.0, us=np.cos(TS), **options)
+    return mj.check(
+        mj.MomentFilter(Walk(growth), sensor, parts=1), PRIOR, TS, key=KEY, t0=0.0, us=np.cos(TS), **options
+    )
 
 
 def verdict(errors, std=1.0, *, modes=0, stated=1.0, status=0, lost=0):

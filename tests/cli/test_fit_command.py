@@ -128,6 +128,12 @@ def test_starts_and_a_profile_are_reported_along_the_files_axis(memjax, write):
     assert profile["open"] == [False, False] and 1 <= report["reached"] <= report["starts"] == 2
 
 
+def test_a_fitted_filter_is_held_to_a_particle_filter(memjax, write):
+    name = write("a.csv", "t,y", *Film(rate=20.0, noise=0.04, diffusion=0.3, duration=1.7).shoot())
+    (verdict,) = memjax("fit", name, "--check", "--json").json["checks"]
+    assert verdict["ok"] and 0 < verdict["distance"] < 0.2
+
+
 def test_a_trackers_placeholder_and_a_gravity_in_other_units_are_named(memjax, write):
     ts, ys = Film(**PIXELS).shoot()
     ys[50:53] = -1

@@ -146,8 +146,8 @@ def _hop_on(
     steady = ramp((level.agitation / 6 + slowing * root(floor)) / (slowing * speed + TINY**2), *_FED)
     start, end = (steady * fed + (1 - steady) * unfed for fed, unfed in zip(*_FORGOTTEN, strict=True))
     forgotten = ramp((age + left) * slowing / (speed + TINY**2), start, end)
-    # Once a typical hop is over, what a Gaussian leaves in front of the guard is mostly its own tail.
-    over = jnp.where(rests, forgotten, 0) * ramp(age * pull / (2 * root(3 * square) + TINY), 0.5, 1.5)
+    # Once half has fallen back, what a Gaussian leaves in front of the guard is mostly its own tail.
+    over = forgotten * ramp(share, 0, 0.5)
     pieces = stack([*halves, rested._replace(weight=share)])
     weights = (1 - over) * pieces.weight + over * jnp.asarray([0, 0, 1], over.dtype)
     return pool(pieces._replace(weight=weights))._replace(weight=mass.weight), share * forgotten

@@ -202,7 +202,8 @@ def _pooled(packets: Mass, shares: Float[Array, " 2"]) -> Mass:
 
 def _last_motion(motion: Motion, packets: Packets) -> Motion:
     """Average the motion of two packets at the end of their flights, per substep."""
-    shares = packets.mass.weight / (dot(packets.mass.weight, 1 - packets.times) + TINY)
+    ages = 1 - packets.times
+    shares = normalise(jnp.where(ages > 0, packets.mass.weight, 0))[1] / jnp.where(ages > 0, ages, 1)
     return jax.tree.map(lambda leaf: dot(shares, leaf[:, 1]), motion)
 
 

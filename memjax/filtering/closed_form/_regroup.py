@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from memjax._linalg import TINY, dot, ramp, root
-from memjax._polynomials import horner
 from memjax._trees import grouped, select, take, ungrouped
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
@@ -46,11 +45,11 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
         return old, bent
 
     shares = jax.vmap(normalise)(grouped(old.weight, width))[1]
-    averaged = bend, horner(attempt.flows.noises, 1.0), jax.tree.map(lambda leaf: leaf[:, 1], attempt.flows.motion)
-    bend, noise, motion = jax.tree.map(lambda leaf: jax.vmap(dot)(shares, grouped(leaf, width)), averaged)
+    per_interval = model.interval / (substep.length + TINY**2)
+    averaged = bend, jax.tree.map(lambda leaf: leaf[:, 1] * per_interval, attempt.flows.motion)
+    bend, motion = jax.tree.map(lambda leaf: jax.vmap(dot)(shares, grouped(leaf, width)), averaged)
     if splits and layout.guards and model.jumps_bend:
-        sheets, per_interval = jax.vmap(pool)(grouped(old, width)), model.interval / (substep.length + TINY**2)
-        motion = jax.tree.map(lambda leaf: leaf * per_interval, motion)
+        sheets = jax.vmap(pool)(grouped(old, width))
         whole = Layout.of(model.modes, layout.labels.with_width(1))
         bend = jax.tree.map(jnp.add, bend, foresee(model, whole, substep.t + substep.length, sheets, motion))
     split = _SPLIT * ramp(root(bend.size), RELATIVE, _BENT) * float(splits)
@@ -58,14 +57,15 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
 
     def reduce(pieces: Mass, across: Array, split: Scalar, noise: Array) -> tuple[Mass, Shares]:
         if width > UNSPLIT:
+            # Where mass comes and goes, the slices do not simply move with the flow.
             return slice_up(
-                pieces, width, across, split, noise=noise if model.flow_bends else None, fading=substep.fading
+                pieces, width, across, split, noise=None if layout.landings else noise, fading=substep.fading
             )
         return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)
 
     def reduced() -> tuple[Mass, Scalar]:
         sheets = gathered(emptied(pieces), members([slot[:2] for slot in slots], layout.labels.distinct))
-        parts, sources = jax.vmap(reduce)(sheets, bend.across, split, noise)
+        parts, sources = jax.vmap(reduce)(sheets, bend.across, split, motion.noise)
         return ungrouped(parts), bent + jnp.sum(
             jax.vmap(bridged_gaps)(*jax.lax.stop_gradient((sheets, parts, sources)))
         )

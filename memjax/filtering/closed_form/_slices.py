@@ -32,9 +32,10 @@ _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
 _BLUR = 0.7  # of an edge in deviations, times the number of slices; a sharper edge makes the likelihood rough
 _NEWS = 0.02  # the old parts are cut anew in full once this much of the variance is split or new
-# Until noise or inflows have mixed the old slices, their direction counts this many times as much as the bend's. They
+# Until noise has mixed the old slices, their direction counts this many times as much as the bend's. They
 # move with the flow, so they still follow a thin belief that it folds, which a cut across the bend would merge.
 _LOYALTY = 20.0
+_MIXED = 0.3  # they count as mixed where noise adds this share to their variance in an interval
 
 
 def slice_up(
@@ -53,7 +54,7 @@ def slice_up(
         width: The number of slices.
         across: Where the model bends, as in `Bend`.
         share: The share of each piece's variance that is split.
-        noise: The covariance that noise has added since the old parts were cut, if their direction is worth keeping.
+        noise: The covariance that noise adds in an interval, if the direction of the old parts is worth keeping.
         fading: The most of the old parts that is cut anew.
 
     Returns:
@@ -70,11 +71,10 @@ def slice_up(
 
     bend = sandwich(factor.T, across)
     matrix = share * bend / (jnp.sum(diagonal(bend)) + TINY) + dot(weighted, white)
-    news = dot(weights, jnp.where(old, 0, 1 + jnp.sum(white**2, 1)))
     if noise is not None:
         along = dot(order, whiten)
         mixed, own = (dot(along, dot(cov, along)) for cov in (noise, dot(weights, pieces.cov)))
-        matrix += _LOYALTY * share * outer(order, order) / (1 + ((mixed / (own + TINY) + news) / _NEWS) ** 2)
+        matrix += _LOYALTY * share * outer(order, order) / (1 + (mixed / (_MIXED * own + TINY)) ** 2)
     direction, alignment = _oriented(principal(matrix), order)
     direction = dot(direction, whiten)
     direction /= jnp.sqrt(jnp.abs(dot(direction, dot(sheet.cov, direction))) + (_BLUR / 3) ** 2)
@@ -87,8 +87,9 @@ def slice_up(
     masses = _between((t > 0).astype(dtype), 1) + _between(jnp.where(t > 0, -tail, tail), 0)
     shifts, squeezes = _between(pdf * pull, 0), _between(-t * pdf * pull**2, 0)
 
+    news = share + dot(weights, jnp.where(old, 0, 1 + jnp.sum(white**2, 1)))
     # Less suffices as the direction turns away from the old slices, since their order flips at a right angle.
-    anew = jnp.where(old, ramp(jnp.minimum((share + news) / _NEWS, fading), 0, alignment + TINY**0.4), 1)[None]
+    anew = jnp.where(old, ramp(jnp.minimum(news / _NEWS, fading), 0, alignment + TINY**0.4), 1)[None]
     masses = anew * jnp.maximum(masses, 0) + (1 - anew) * np.eye(width, len(weights), dtype=dtype)
 
     def merge(masses: Array, shifts: Array, squeezes: Array) -> tuple[Mass, Array]:

@@ -31,8 +31,10 @@ def default_parts(options: Sequence[Labels], model: Model, *, bent_flow: bool, b
     triggers = [jump.trigger for mode in model.modes for jump in mode.jumps if not isinstance(jump.trigger, At)]
     # Two parts hold the skew that one guard leaves, and routes are worth more than that.
     parts = max(routed, UNSPLIT * (sheets if routed >= ROUTES[-1] * sheets else routed)) if triggers else sheets
-    if bent_flow or bent_sensor or (model.bends_anywhere and not triggers):
-        parts = max(parts, _SLICES if triggers else _SLICES * sheets)
+    if bent_flow or bent_sensor:
+        parts = max(parts, _SLICES)
+    if not triggers and (bent_flow or model.jumps_bend):
+        parts = 2 * _SLICES * sheets
     # Early and late mass end far apart in a corner, and where chance takes it out of a flow that bends.
     if model.bends_anywhere and any(len(mode.jumps) > 1 for mode in model.modes):
         parts = max(parts, _SLICES // 2 * routed)
