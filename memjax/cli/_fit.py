@@ -1,7 +1,6 @@
 """`memjax fit`."""
 
 import argparse
-import dataclasses
 from typing import Any
 
 import jax
@@ -13,12 +12,11 @@ from memjax.cli._events import events_command
 from memjax.cli._model import read_settings
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._reading import read_problem
-from memjax.cli._search import along_file, best_start, profiled
+from memjax.cli._search import along_file, profiled
 from memjax.cli._text import as_flags, as_json, lines, tell
 from memjax.filtering._filter import can_smooth
 from memjax.io._model import model_bytes
 from memjax.io._writing import write_files
-from memjax.learning._fit import STUCK_WARNING
 from memjax.tracks._learn import free_names, learn
 from memjax.tracks._problem import Problem
 from memjax.tracks._report import RecordingFit, describe
@@ -40,12 +38,9 @@ def fit_command(args: argparse.Namespace) -> str:
         tell(f"{args.output} will hold the filtered track, since smoothing needs order 2 and no box.")
     if not args.quiet:
         tell("Fitting. A first run compiles, which takes a while.")
-    starts, reached = args.starts or 1, 1
-    if starts > 1:
-        problem, reached = best_start(problem, free, starts, args.max_steps, not args.quiet)
-    found, problem = learn(problem, free, args.max_steps, progress=not args.quiet)
-    if starts > 1:
-        found = dataclasses.replace(found, warnings=tuple(text for text in found.warnings if text != STUCK_WARNING))
+    starts = args.starts or 1
+    found, problem = learn(problem, free, args.max_steps, progress=not args.quiet, starts=starts)
+    reached = found.fit.reached
     profiles = [along_file(problem, found.fit, key) for key in keys]
     checks = _checks(problem) if args.check else []
     files = {}

@@ -36,13 +36,14 @@ def shape_of(function: Callable[[Array], Any], argument: Any) -> Shape:
 
 
 def _shapes(jaxpr: Jaxpr, arguments: Sequence[Shape]) -> list[Shape]:
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    known: dict[Any, Shape] = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variable: Any) -> Shape:
         return Shape.CONSTANT if isinstance(variable, Literal) else known.get(variable, Shape.CONSTANT)
 
     for equation in jaxpr.eqns:
-        if any(inputs := list(map(read, equation.invars))):
+        inputs = [read(variable) for variable in equation.invars]
+        if any(inputs):
             known.update(zip(equation.outvars, _results(equation, inputs), strict=True))
     return list(map(read, jaxpr.outvars))
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from memjax._linalg import TINY, dot, root
 from memjax._polynomials import derivative, horner
-from memjax.filtering._arrival import arrival, quotient
+from memjax.filtering._arrival import arrival
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 
 
@@ -30,11 +30,6 @@ class Approach(NamedTuple):
     def landing(self) -> Scalar:
         """Find when the mean reaches the guard."""
         return arrival(self.distance, self.speed, self.acceleration)
-
-    def comeback(self, edge: float) -> Scalar:
-        """Find when mass that leaves `edge` deviations slower than the mean is back; zero if it does not leave."""
-        speed = self.speed - edge * root(self.variance[2] + 3 * self.variance[3])
-        return jnp.where(speed > 0, quotient(2 * speed, -self.acceleration), 0)
 
     def window(self, edge: float) -> tuple[Scalar, Scalar]:
         """Find when the points `edge` deviations before and behind the mean reach the guard."""

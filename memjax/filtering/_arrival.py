@@ -15,11 +15,6 @@ def quotient(numerator: Array | float, denominator: Array) -> Array:
     return jnp.where(finite, numerator / jnp.where(finite, denominator, 1), NEVER)
 
 
-def postponed(share: Array) -> Array:
-    """Turn a share from 0 to 1 into a time from 0 to `NEVER`. Half gives one interval, so it sets in gently."""
-    return share / (1 - share + 1 / NEVER)
-
-
 def arrival(distance: Array, speed: Array, acceleration: Array) -> Array:
     """Find when `distance + speed s + acceleration s^2 / 2` first falls to zero, from at least zero."""
     distance = jnp.maximum(distance, 0)

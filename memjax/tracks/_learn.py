@@ -144,21 +144,22 @@ def free_names(problem: Problem, settings: Settings) -> list[str]:
     return free
 
 
-def learn(problem: Problem, free: list[str], max_steps: int, *, progress: bool | None) -> tuple[RecordingFit, Problem]:
+def learn(
+    problem: Problem, free: list[str], max_steps: int, *, progress: bool | None, starts: int = 1
+) -> tuple[RecordingFit, Problem]:
     """Maximise the likelihood. Return the result, and the problem with the fitted model in it."""
     if any(len(np.unique(track.ys[np.isfinite(track.ys)])) < _LEAST_VALUES for track in problem.tracks):
         raise ValueError("A recording needs three or more different values to learn from. Check `value`.")
     ts, ys = map(list, zip(*map(problem.padded, problem.tracks), strict=True))
     # A start that the user has put beyond a bound overrules it.
     shown = numbers_of(problem)
-    starts = {path: number.value for path, number in shown.items() if path in free}
-    bounds = {path: (least, None) for path, least in problem.bounds.items() if starts.get(path, least) > least}
+    values = {path: number.value for path, number in shown.items() if path in free}
+    bounds = {path: (least, None) for path, least in problem.bounds.items() if values.get(path, least) > least}
+    search = {"max_steps": max_steps, "progress": progress, "starts": starts}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            result = fit(
-                problem.filter, problem.priors, ts, ys, free=free, bounds=bounds, max_steps=max_steps, progress=progress
-            )
+            result = fit(problem.filter, problem.priors, ts, ys, free=free, bounds=bounds, **search)
     except Interrupted as stop:
         best = {shown[key].name: shown[key].seen(value) for key, value in stop.values.items()}
         raise Interrupted(best, stop.log_likelihood) from None

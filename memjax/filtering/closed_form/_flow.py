@@ -198,10 +198,10 @@ def _gather_points(
     if across is not None:
         error = jnp.maximum(error, _noise_error(jax.vmap(diagonal)(along), diagonal(first), diagonal(rate), variances))
         # Noise that grows across a part skews it, as a quadratic term of about half that size would.
-        growth = dot(regress(points, jax.vmap(diagonal)(across)).slope / variances[:, None] / 2, points.factor)
+        growth = dot(regress(points, jax.vmap(diagonal)(across)).slope / variances[:, None] / 2, points.axes[0])
         bend = Bend(
             bend.size + jnp.sum(growth**2),
-            bend.across + sandwich(points.whiten[: growth.shape[1]].T, dot(growth.T, growth)),
+            bend.across + sandwich(points.axes[1].T, dot(growth.T, growth)),
         )
     # The second coefficient is half of the slope's square and of its change.
     slopes = jnp.stack([matrices[1], matrices[1] + 2 * matrices[2] - dot(matrices[1], matrices[1])])

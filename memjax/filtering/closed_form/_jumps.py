@@ -112,7 +112,7 @@ class Substep(NamedTuple):
         landed, resting = jax.vmap(_pooled)(grouped(pieces[0], 2), image.mass.weight), 0 * jumps
         if layout.landed.guards:
             impacts = None
-            if layout.landings.each(lambda edge: edge.bounces).any():
+            if first.levels is not None and layout.landings.each(lambda edge: edge.bounces).any():
                 impacts = jax.vmap(impact_of)(*first.packets, image.mass, first.levels)
             motion = jax.vmap(_last_motion)(grouped(flights.motion, 2), first.packets)
             settled = settle(self.model, layout, self.t + self.length, self.length, self.left, landed, motion, impacts)
@@ -142,7 +142,7 @@ class Substep(NamedTuple):
             packets, on_guard = guard_packets(flow, closure, first, last)
             return (guard_loss(flow, closure, first, last), packets), on_guard
 
-        if guards:
+        if levels is not None:
             outcome, on_guards = jax.vmap(cross)(take(flows, guards.source), levels)
             outcomes.append(outcome)
             on_guards = take(on_guards, np.minimum(layout.origins, len(guards) - 1))

@@ -62,6 +62,12 @@ class Points(NamedTuple):
     """The axes along which the function may bend."""
     whiten: Float[Array, "*batch state state"] | None = None
 
+    @property
+    def axes(self) -> tuple[Array, Array]:
+        """For one Gaussian, the displacement along each bent axis as a column, and the row that measures it."""
+        factor = jnp.asarray(self.factor)
+        return factor, jnp.asarray(self.whiten)[: factor.shape[1]]
+
 
 def points_of(mean: Float[Array, "*batch state"], cov: Float[Array, "*batch state state"], bent: int) -> Points:
     """Lay out points for a function that is affine in all but the first `bent` states."""
@@ -105,7 +111,7 @@ def read(function: Callable[[Array], Array], points: Points) -> Reading:
 
 def regress(points: Points, values: Float[Array, "point output"], *, rest: bool = True) -> Reading:
     """Expand a function with these values at the points of one Gaussian. Without its `rest`, that is much cheaper."""
-    size, bent = jnp.shape(points.factor)
+    size, bent = points.axes[0].shape
     rule = _rule(size, bent).terms[: None if rest else 1 + size]
     terms = dot(jnp.asarray(rule, values.dtype), values - values[:1])
     return Reading(values[0] + terms[0], dot(terms[1 : 1 + size].T, jnp.asarray(points.whiten)), terms[1 + size :])
@@ -117,7 +123,7 @@ class Bend(NamedTuple):
     size: Float[Array, "*batch"]
     """Its variance, as a share of each output's own and summed over the outputs."""
     across: Float[Array, "*batch state state"]
-    """The sum of `v v^T` over the displacements `v` of one deviation, each weighted by its part in `size`."""
+    """The directions across which it bends, as a quadratic form in the state whose mean is `size`."""
 
     def times(self, share: Float[Array, ""]) -> "Bend":
         """Count only a share of it."""
@@ -139,4 +145,4 @@ def bend_of(points: Points, rest: Float[Array, "term output"], variances: Float[
     shared = jnp.sum(rest[(_NODES - 2) * bent :] * dot(pairs, rest[:bent]), 1) / math.sqrt(2)
     own = on_axes.reshape(-1, bent).sum(0) + dot(on_pairs, pairs) / 2
     white = jnp.where(np.eye(bent, dtype=bool), own[None], dot(pairs.T * shared[None], pairs))
-    return Bend(own.sum(), sandwich(points.whiten[:bent].T, white))
+    return Bend(own.sum(), sandwich(points.axes[1].T, white))

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, outer, principal, sandwich
 from memjax._polynomials import horner
-from memjax._trees import take
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, normalise, spread_along
 from memjax.filtering.closed_form._flow import Flow
@@ -69,13 +68,13 @@ def expose(model: Model, rows: Rows, starts: Array, lengths: Array, flows: Flow,
 
 def _steepest(points: Points, exposure: Reading) -> tuple[Vector, Bend]:
     """Find the direction in which a rate changes most across a Gaussian, by its slope or by what that leaves out."""
-    factor, whiten = jnp.asarray(points.factor), jnp.asarray(points.whiten)[: jnp.shape(points.factor)[1]]
+    factor, whiten = points.axes
     loads, bend = dot(exposure.slope[0], factor), bend_of(points, exposure.rest, jnp.ones_like(exposure.value))
     changes = outer(loads, loads) + sandwich(factor.T, bend.across)
     direction = dot(principal(changes / (jax.lax.stop_gradient(jnp.max(changes)) + TINY**2)), whiten)
     # A chance that varies across a part skews what jumps, so its slope counts as a bend too.
     whole = Bend(dot(loads, loads) + bend.size, sandwich(whiten.T, changes))
-    return direction, whole.times(1 / (1 + take(exposure.value, 0) ** 2))
+    return direction, whole.times(1 / (1 + exposure.value[0] ** 2))
 
 
 def _tilt(

@@ -19,9 +19,7 @@ from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Shares, bridg
 from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
 
 _EMPTY = 1e-12  # a lighter part is dropped
-_SPLIT = (
-    0.8  # the share of a part's variance that is split; the rest keeps the slices overlapping, and their sum smooth
-)
+_SPLIT = 0.8  # the share of a part's variance that is split; the rest keeps the slices' sum smooth
 _BENT = 0.03  # the bend, in deviations, from which that holds in full
 
 
