@@ -15,11 +15,8 @@ from memjax.compiling._store import keeping_programs
 from tests.tracks.cyclers import HEATER, heater, leaky_neuron
 from tests.tracks.films import Film
 
-
-@pytest.fixture(autouse=True)
-def compiled_once(optimised, monkeypatch):
-    """The many fits here would earn the optimised program, so they skip the quick one."""
-    monkeypatch.setattr("memjax.compiling._effort._LONG", 0)
+# The many fits here would earn the optimised program, so they skip the quick one.
+pytestmark = pytest.mark.usefixtures("optimised")
 
 
 PIXELS = {"unit": -600.0, "floor": 1040.0}

@@ -10,10 +10,14 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 from memjax.compiling._cache import prune
-from memjax.compiling._effort import Effort, Program
+from memjax.compiling._effort import _LONG, Effort, Program
 from memjax.compiling._region import NoForwardMode, along, compiled
 
-pytestmark = pytest.mark.usefixtures("optimised")
+
+@pytest.fixture(autouse=True)
+def as_users_have_it(optimised, monkeypatch):
+    """Leave the choice of the program to the work that is counted."""
+    monkeypatch.setattr("memjax.compiling._effort._LONG", _LONG)
 
 
 def summed(xs):
