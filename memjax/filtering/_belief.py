@@ -72,7 +72,7 @@ class Belief(eqx.Module):
         """The probability of each sheet of each mode."""
         weights, sheets = [], self._labels.sheets
         for mixture, slots in zip(self._sheets, self._labels.slots, strict=True):
-            own = np.equal.outer(np.mod(slots, sheets), range(sheets))
+            own = np.equal.outer([label.sheet for label in slots], range(sheets))
             own = np.broadcast_to(own, (*mixture.mass.weight.shape, sheets))
             weights.append(jnp.where(own, mixture.mass.weight[..., None], 0).sum(-2))
         return jnp.stack(weights, -2)
@@ -134,7 +134,7 @@ def _densities(belief: Belief) -> MaxEntDensity:
 
 
 def _density(belief: Belief, mode: int, sheet: int) -> MaxEntDensity:
-    slots = np.mod(belief._labels.slots[mode], belief._labels.sheets)
+    slots = [label.sheet for label in belief._labels.slots[mode]]
     # A sheet that no mass can reach has no components, and any density will do for it.
     own = np.flatnonzero(np.equal(slots, sheet if sheet in slots else slots[0]))
     mixture, walls = take((belief._sheets[mode], belief._walls[mode]), own)

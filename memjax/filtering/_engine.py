@@ -15,7 +15,7 @@ from memjax._trees import select, stack, take
 from memjax.filtering._belief import Belief, mean_and_cov
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._events import EventLog, Tally
-from memjax.filtering._labels import Labels
+from memjax.filtering._labels import Label, Labels
 from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, summed
 from memjax.filtering._repair import repair
 from memjax.filtering._result import Result
@@ -106,7 +106,8 @@ class Engine(eqx.Module):
         mixtures = []
         for first, mode, slots in zip(firsts, dynamics.modes, self.labels.slots, strict=True):
             mass, multipliers, _ = jax.tree.map(lambda leaf, slots=slots: jnp.repeat(leaf, len(slots), 0), first)
-            weight = jnp.where(np.equal(slots, 0), mass.weight / max(slots.count(0), 1), 0)
+            own = np.array([label == Label() for label in slots])
+            weight = jnp.where(own, mass.weight / max(own.sum(), 1), 0)
             spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
             mixtures.append(Mixture(mass._replace(weight=weight), multipliers, 0 * weight if spontaneous else None))
         outliers = jnp.zeros(1 if self.sensor is None else self.sensor.noise.size, time.dtype)

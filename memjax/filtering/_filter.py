@@ -20,7 +20,7 @@ from memjax.filtering._dynamics import traced_once
 from memjax.filtering._engine import Engine, Inputs, State, units
 from memjax.filtering._events import EventLog, read_events
 from memjax.filtering._explain import explain
-from memjax.filtering._labels import Labels
+from memjax.filtering._labels import Label, Labels
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering._options import check_options, check_parts, check_steps, choose_method, read_box, share_out
 from memjax.filtering._result import Result
@@ -205,16 +205,16 @@ class MomentFilter(eqx.Module):
     def _closed_form(self) -> bool:
         return self.method == "auto" and self.order == 2 and self.box is None
 
-    def _reachable(self, prior: Prior, events: EventLog | None = None, routes: int = 1) -> Labels:
+    def _reachable(self, prior: Prior, events: EventLog | None = None, routes: int = 1, depth: int = 0) -> Labels:
         modes = self.system.modes()
         if not self._closed_form:
             if events is not None:
                 raise ValueError('`events` are for the closed form, which needs order 2, no box and `method="auto"`.')
-            return Labels((tuple(range(self.sheets)),) * len(modes), self.sheets)
+            return Labels((tuple(Label(sheet=k) for k in range(self.sheets)),) * len(modes), self.sheets)
         anywhere = isinstance(prior, Gaussian) and prior.mode_probabilities is not None
         starts, observed = range(len(modes) if anywhere else 1), () if events is None else events.observed
-        reachable = Labels.reachable(modes, self.sheets, starts, observed, routes)
-        if routes == 1:
+        reachable = Labels.reachable(modes, self.sheets, starts, observed, routes, depth)
+        if routes == 1 and not depth:
             check_parts(reachable, self.parts)
         return reachable
 

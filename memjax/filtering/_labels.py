@@ -1,34 +1,53 @@
 """The label of each component of a belief: its mode, and what is counted of its jumps."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from memjax.model._guards import At
+from memjax.model._guards import At, Rate
 from memjax.model._hybrid import Mode
 
 Place = tuple[int, int]
 """A mode, and the place of a jump among its jumps. Jumps at known times are counted last."""
 
 
+class Label(NamedTuple):
+    """Only components with one mode and one label are merged."""
+
+    recent: tuple[int, ...] = ()
+    """The codes of the spontaneous jumps since the last sample, sorted. They keep the outcomes of an interval apart
+    until the sample has weighed them."""
+    route: int = 0
+    """The exclusive or of the codes of the guards that were hit. It tells apart the ways out of a corner."""
+    passed: bool = False
+    """Flips when mass passes through a guard whose condition fails, which keeps the two sides apart."""
+    parity: int = 0
+    """That of the number of observed jumps. It tells the mass that has taken an event from the mass that waits."""
+    sheet: int = 0
+    """The number of jumps, modulo `sheets`."""
+
+    def through(self) -> "Label":
+        """Give the label that mass has after passing through a guard without a jump."""
+        return self._replace(passed=not self.passed)
+
+    def settled(self) -> "Label":
+        """Forget the recent jumps."""
+        return self._replace(recent=())
+
+
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """Only components with one mode and one label are merged.
+    """The labels of a belief's components, and how each jump changes a label."""
 
-    A label is `sheet + sheets * (parity + 2 * passed + 4 * route)`:
-
-    - The sheet is the number of jumps, modulo `sheets`.
-    - The parity, of the number of observed jumps, tells the mass that has taken an event from the mass that waits.
-    - `passed` flips when mass passes through a guard whose condition fails, which keeps the two sides apart.
-    - The route tells apart mass that took different jumps to one mode, as in a corner. Each jump has a code, and the
-      route is the exclusive or of the codes of those taken, so their order does not count.
-    """
-
-    slots: tuple[tuple[int, ...], ...]
+    slots: tuple[tuple[Label, ...], ...]
     """For each mode, the label of each of its components. Those with one label are adjacent, and equally many."""
     sheets: int
     observed: tuple[Place, ...] = ()
-    codes: tuple[tuple[Place, int], ...] = ()
-    """The jumps whose code is not zero."""
+    codes: tuple[tuple[Place, tuple[int, ...], int], ...] = ()
+    """Each jump, with what it adds to `recent` and its code for the `route`."""
+    depth: int = 0
+    """The most jumps in `recent`."""
 
     @classmethod
     def reachable(
@@ -38,41 +57,43 @@ class Labels:
         starts: Sequence[int],
         observed: tuple[Place, ...] = (),
         routes: int = 1,
+        depth: int = 0,
     ) -> "Labels":
         """Give one component to each label that mass can reach from the modes `starts`, and to every other mode.
 
-        The jumps from one mode to another get the codes 0, 1, 2 and so on, modulo `routes`, a power of two.
+        The guards from one mode to another get the codes 0, 1, 2 and so on, modulo `routes`. So do the rates.
         """
         jumps = [sorted(mode.jumps, key=lambda jump: isinstance(jump.trigger, At)) for mode in modes]
-        codes = [
-            ((mode, k), sum(other.target(mode) == jump.target(mode) for other in row[:k]) % routes)
-            for mode, row in enumerate(jumps)
-            for k, jump in enumerate(row)
-            if not isinstance(jump.trigger, At)
-        ]
-        rule, found = cls((), sheets, observed, tuple(pair for pair in codes if pair[1])), set()
+        codes = []
+        for mode, row in enumerate(jumps):
+            kinds = [(j.target(mode), isinstance(j.trigger, Rate)) for j in row if not isinstance(j.trigger, At)]
+            for k, kind in enumerate(kinds):
+                code, counted = kinds[:k].count(kind) % routes, kind[1] and (mode, k) not in observed
+                codes.append(((mode, k), (code,) * counted, 0 if kind[1] else code))
+        rule, found = cls((), sheets, observed, tuple(codes), depth), set()
         for index in [*starts, *range(len(modes))]:
-            waiting = [(index, 0)] if index in starts or all(mode != index for mode, _ in found) else []
+            waiting = [(index, Label())] if index in starts or all(mode != index for mode, _ in found) else []
             while waiting:
                 mode, label = waiting.pop()
                 if (mode, label) not in found:
                     found.add((mode, label))
                     waiting += [(jump.target(mode), rule.after(label, (mode, k))) for k, jump in enumerate(jumps[mode])]
-                    waiting += [(mode, rule.passed(label)) for jump in jumps[mode] if jump.when is not None]
+                    waiting += [(mode, label.through()) for jump in jumps[mode] if jump.when is not None]
+                    waiting.append((mode, label.settled()))
         slots = tuple(tuple(sorted(label for m, label in found if m == mode)) for mode in range(len(modes)))
         return dataclasses.replace(rule, slots=slots)
 
-    @property
-    def flat(self) -> list[tuple[int, int]]:
+    @functools.cached_property
+    def flat(self) -> list[tuple[int, Label]]:
         """The mode and the label of every component."""
         return [(mode, label) for mode, row in enumerate(self.slots) for label in row]
 
     @property
-    def distinct(self) -> list[tuple[int, int]]:
+    def distinct(self) -> list[tuple[int, Label]]:
         """Each pair of a mode and a label, once."""
         return list(dict.fromkeys(self.flat))
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The number of components with each label."""
         return len(self.flat) // len(self.distinct)
@@ -82,17 +103,9 @@ class Labels:
         slots = tuple(tuple(label for label in dict.fromkeys(row) for _ in range(width)) for row in self.slots)
         return dataclasses.replace(self, slots=slots)
 
-    def after(self, label: int, jump: Place | None = None) -> int:
-        """Give the label that mass has after a jump, by default one that is not observed."""
-        bits, sheet = divmod(label, self.sheets)
-        flips = (jump in self.observed) + 4 * sum(code for place, code in self.codes if place == jump)
-        return (sheet + 1) % self.sheets + self.sheets * (bits ^ flips)
-
-    def passed(self, label: int) -> int:
-        """Give the label that mass has after passing through a guard without a jump."""
-        bits, sheet = divmod(label, self.sheets)
-        return sheet + self.sheets * (bits ^ 2)
-
-    def parity(self, label: int) -> int:
-        """Give the parity of a label's number of observed jumps."""
-        return label // self.sheets % 2
+    def after(self, label: Label, jump: Place | None = None) -> Label:
+        """Give the label that mass has after a jump, by default one at a known time."""
+        _, added, code = next((entry for entry in self.codes if entry[0] == jump), (jump, (), 0))
+        recent = tuple(sorted((label.recent + added)[: self.depth]))
+        parity, sheet = label.parity ^ (jump in self.observed), (label.sheet + 1) % self.sheets
+        return Label(recent, label.route ^ code, label.passed, parity, sheet)

@@ -15,7 +15,7 @@ from memjax.filtering._labels import Labels
 from memjax.filtering._method import AbstractMethod
 from memjax.filtering.closed_form._closed_form import ClosedForm
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._width import ROUTES, default_parts, spend
+from memjax.filtering.closed_form._width import default_parts, label_options, spend
 from memjax.filtering.grid._grid import Grid
 from memjax.maxent._basis import exponents
 from memjax.maxent._dual import LBFGS, AbstractDualSolver
@@ -93,11 +93,11 @@ def share_out(
     sensor: Sensor | None,
     size: int,
     control: Any,
-    reachable: Callable[[int], Labels],
+    reachable: Callable[[int, int], Labels],
     parts: int | None,
 ) -> Labels:
-    """Share out `parts`, or the default number, among the labels that mass can reach with some number of routes."""
-    options = [reachable(routes) for routes in ROUTES]
+    """Share out `parts`, or the default number, among the labels that mass can reach."""
+    options = label_options(system.modes(), reachable, parts)
 
     def default(x: Array, control: Any) -> int:
         model = Model(traced_once(system.modes()), x, control)

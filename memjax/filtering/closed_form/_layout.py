@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from memjax._trees import take
-from memjax.filtering._labels import Labels
+from memjax.filtering._labels import Label, Labels
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump, Mode
 
@@ -99,12 +99,10 @@ class Rows:
 
 
 class Slot(NamedTuple):
-    """The part that some mass belongs to, unless it is regrouped."""
+    """The sheet that some mass belongs to."""
 
     mode: int
-    label: int
-    rank: int
-    """Its place among the parts with that mode and label."""
+    label: Label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +116,7 @@ class Layout:
     @classmethod
     def of(cls, modes: Sequence[Mode], labels: Labels) -> "Layout":
         """Lay out the parts of a belief."""
-        slots = tuple(Slot(mode, label, k % labels.width) for k, (mode, label) in enumerate(labels.flat))
+        slots = tuple(Slot(*key) for key in labels.flat)
         edges = tuple(Edge(index, k, jump) for index, mode in enumerate(modes) for k, jump in enumerate(mode.jumps))
         return cls(labels, slots, edges)
 
@@ -167,9 +165,9 @@ class Layout:
         """The layout of the landings, in the modes that they lead to."""
         ends = []
         for edge, source in zip(self.landings.edges, self.landings.source, strict=True):
-            _, label, rank = self.slots[source]
-            label = self.labels.passed(label) if edge.passes else self.labels.after(label, (edge.mode, edge.place))
-            ends.append(Slot(edge.target, label, rank))
+            label = self.slots[source].label
+            label = label.through() if edge.passes else self.labels.after(label, (edge.mode, edge.place))
+            ends.append(Slot(edge.target, label))
         return Layout(self.labels, tuple(ends), self.edges)
 
     def unguarded(self, copies: int) -> "Layout":

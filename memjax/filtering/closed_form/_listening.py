@@ -53,4 +53,4 @@ def close_window(layout: Layout, listener: Listener, now: Scalar, parts: Mass) -
 
 
 def _parities(layout: Layout) -> np.ndarray:
-    return np.array([layout.labels.parity(slot.label) for slot in layout.slots], np.int32)
+    return np.array([slot.label.parity for slot in layout.slots], np.int32)

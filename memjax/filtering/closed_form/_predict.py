@@ -22,7 +22,7 @@ from memjax.filtering.closed_form._leap import can_leap, leap
 from memjax.filtering.closed_form._level import NOTHING, look_ahead, read_guards
 from memjax.filtering.closed_form._listening import Listener, close_window
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._regroup import Attempt, regroup, tidied
+from memjax.filtering.closed_form._regroup import Attempt, forget_jumps, regroup, tidied
 
 
 class Progress(NamedTuple):
@@ -71,6 +71,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     zero, none = jnp.zeros_like(dynamics.span), jnp.int32(0)
     # A substep takes two spontaneous jumps at most, and a sample that shows three must not be impossible.
     first = Trial(jax.lax.stop_gradient(dynamics.span) / (2 if layout.rates else 1), none)
+    parts = select(dynamics.span > 0, forget_jumps(layout, parts), parts)
     start = Progress(dynamics.span, parts, first, none, none, zero, zero, dynamics.tally)
     # A trial of a flow that bends can overflow before it is refused.
     refused = None if model.is_linear else lambda after: after.trial.failures > 0

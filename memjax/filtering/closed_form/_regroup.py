@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from memjax._linalg import TINY, dot, ramp, root
@@ -62,13 +63,31 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
         return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)
 
     def reduced() -> tuple[Mass, Scalar]:
-        sheets = gathered(emptied(pieces), members([slot[:2] for slot in slots], layout.labels.distinct))
+        sheets = gathered(emptied(pieces), members(slots, layout.labels.distinct))
         parts, sources = jax.vmap(reduce)(sheets, bend.across, split, motion.noise)
         return ungrouped(parts), bent + jnp.sum(
             jax.vmap(bridged_gaps)(*jax.lax.stop_gradient((sheets, parts, sources)))
         )
 
     return jax.lax.cond(~accepted | (attempt.quiet & (jnp.max(split) == 0)), lambda: (old, bent), reduced)
+
+
+def forget_jumps(layout: Layout, parts: Mass) -> Mass:
+    """Merge the outcomes of the last interval, so that their parts are free for those of the next."""
+    labels, width = layout.labels, layout.labels.width
+    settled = [(mode, label.settled()) for mode, label in labels.flat]
+    homes = list(dict.fromkeys(settled))
+    if len(homes) == len(labels.distinct):
+        return parts
+
+    def reduce(pieces: Mass) -> Mass:
+        if width > UNSPLIT:
+            return slice_up(pieces, width, 0 * pieces.cov[0], 0 * pieces.weight[0])[0]
+        return (merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE))[0]
+
+    merged = jax.vmap(reduce)(gathered(parts, members(settled, homes)))
+    places = np.array([homes.index(key) if key in homes else len(homes) for key in labels.distinct])
+    return tidied(ungrouped(jax.tree.map(lambda leaf: leaf[:, 0], gathered(merged, places[:, None]))))
 
 
 def emptied(pieces: Mass) -> Mass:

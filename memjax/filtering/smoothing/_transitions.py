@@ -81,9 +81,7 @@ class _Passengers(eqx.Module):
 
 def transitions(engine: Engine, state: State, inputs: Inputs) -> tuple[Transitions, Int[Array, " component"]]:
     """Predict from each component of `state` alone. Also give the status of each prediction."""
-    # With rates, the mass that jumped twice shares a label with the mass that stayed, and needs a part of its own.
-    spontaneous = any(mixture.unexposed is not None for mixture in state.sheets)
-    size, labels = len(engine.scale), engine.labels.with_width(min(engine.labels.width, 2 if spontaneous else 1))
+    size, labels = len(engine.scale), engine.labels.with_width(1)
     engine_ = dataclasses.replace(
         engine,
         modes=traced_once(_Passengers(inputs.start, inputs.span, size).added_to(engine.modes)),
