@@ -182,7 +182,7 @@ class Engine(eqx.Module):
         """Turn one step into its result, in the user's units."""
         belief = self.belief(state, inputs.start + inputs.span, inputs.control)
         mean, cov = mean_and_cov(state.sheets, self.scale)
-        status = record.status | flag(~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood), Status.NOT_FINITE)
+        status = record.status | flag(~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood) | (diagonal(cov) < 0), Status.NOT_FINITE)
         if inputs.y is not None and self.sensor is not None:
             noise = self._sensor(self.sensor, inputs.y, inputs.noise).noise
             unread = inputs.noise is not None and ~observed_channels(inputs.y, noise).any()

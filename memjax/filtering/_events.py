@@ -131,11 +131,12 @@ def _places(events: Events, modes: Sequence[Mode]) -> tuple[Place, ...]:
         (index, place): (index, k)
         for index, mode in enumerate(modes)
         for k, place in enumerate(np.flatnonzero([not isinstance(jump.trigger, At) for jump in mode.jumps]).tolist())
+        if not mode.jumps[place].reflects(index)
     }
     chosen = tuple(places) if events.jumps is None else events.jumps
     if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(places):
         raise ValueError(
             f"The events' `jumps` are {list(chosen)}; choose among this system's {list(places)}, each at most once. "
-            "Jumps at known times cannot be observed."
+            "Walls that reflect and jumps at known times cannot be observed."
         )
     return tuple(places[pair] for pair in chosen)

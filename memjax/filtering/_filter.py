@@ -26,7 +26,7 @@ from memjax.filtering._options import check_options, check_parts, check_steps, c
 from memjax.filtering._result import Result
 from memjax.filtering.grid._integrator import Integrator
 from memjax.filtering.grid._ode_options import check_moment_ode, moment_ode, read_integrator
-from memjax.filtering.grid._refusals import refuse_conditions
+from memjax.filtering.grid._refusals import refuse_conditions_and_walls
 from memjax.filtering.smoothing._backward import smooth
 from memjax.filtering.smoothing._smoothed import Smoothed
 from memjax.maxent._density import MaxEntDensity
@@ -111,7 +111,7 @@ class MomentFilter(eqx.Module):
         self.parts, self.max_step = parts, None if max_step is None else as_float(max_step)
         self._integrator = read_integrator(method, ode_solver, stepsize_controller, max_step)
         if not self._closed_form:
-            refuse_conditions(system.modes())
+            refuse_conditions_and_walls(system.modes())
         if method == "moment_ode":
             check_moment_ode(system, order, sheets, self.box)
 

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from memjax.model._guards import At, Rate
+from memjax.model._guards import AbstractGuard, At, Rate
 from memjax.model._hybrid import Mode
 
 Place = tuple[int, int]
@@ -48,6 +48,8 @@ class Labels:
     """Each jump, with what it adds to `recent` and its code for the `route`."""
     depth: int = 0
     """The most jumps in `recent`."""
+    switches: tuple[Place, ...] = ()
+    """The guards that only change the mode, and are not observed."""
 
     @classmethod
     def reachable(
@@ -64,20 +66,23 @@ class Labels:
         The guards from one mode to another get the codes 0, 1, 2 and so on, modulo `routes`. So do the rates.
         """
         jumps = [sorted(mode.jumps, key=lambda jump: isinstance(jump.trigger, At)) for mode in modes]
-        codes = []
+        codes, switches = [], []
         for mode, row in enumerate(jumps):
             kinds = [(j.target(mode), isinstance(j.trigger, Rate)) for j in row if not isinstance(j.trigger, At)]
             for k, kind in enumerate(kinds):
                 code, counted = kinds[:k].count(kind) % routes, kind[1] and (mode, k) not in observed
                 codes.append(((mode, k), (code,) * counted, 0 if kind[1] else code))
-        rule, found = cls((), sheets, observed, tuple(codes), depth), set()
+                if isinstance(row[k].trigger, AbstractGuard) and row[k].reset is row[k].when is None:
+                    switches += [(mode, k)] * (kind[0] != mode and (mode, k) not in observed)
+        rule, found = cls((), sheets, observed, tuple(codes), depth, tuple(switches)), set()
         for index in [*starts, *range(len(modes))]:
             waiting = [(index, Label())] if index in starts or all(mode != index for mode, _ in found) else []
             while waiting:
                 mode, label = waiting.pop()
                 if (mode, label) not in found:
                     found.add((mode, label))
-                    waiting += [(jump.target(mode), rule.after(label, (mode, k))) for k, jump in enumerate(jumps[mode])]
+                    ways = [(k, jump) for k, jump in enumerate(jumps[mode]) if not jump.reflects(mode)]
+                    waiting += [(jump.target(mode), rule.after(label, (mode, k))) for k, jump in ways]
                     waiting += [(mode, label.through()) for jump in jumps[mode] if jump.when is not None]
                     waiting.append((mode, label.settled()))
         slots = tuple(tuple(sorted(label for m, label in found if m == mode)) for mode in range(len(modes)))

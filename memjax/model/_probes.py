@@ -28,34 +28,19 @@ Verdicts = dict[str, Bool[Array, ""]]
 
 
 def value_faults(
-    system: AbstractSystem,
-    t: Float[ArrayLike, ""],
-    mean: Float[Array, " n"],
-    cov: Float[Array, "n n"],
-    u: Any,
-    *,
-    reflecting: bool = False,
+    system: AbstractSystem, t: Float[ArrayLike, ""], mean: Float[Array, " n"], cov: Float[Array, "n n"], u: Any
 ) -> Bool[Array, ""]:
-    """Tell whether a parameter is out of bounds, or a reset, a guard's noise, a rate or a time is wrong.
-
-    Unless the caller supports `reflecting` walls, one that the drift runs into counts as a jump without end.
-    """
-    return _any(_system_verdicts(system, t, mean, cov, u, reflecting))
+    """Tell whether a parameter is out of bounds, or a reset, a guard's noise, a rate or a time is wrong."""
+    return _any(_system_verdicts(system, t, mean, cov, u))
 
 
 def check_values(
-    system: AbstractSystem,
-    t: Float[ArrayLike, ""],
-    mean: Float[Array, " n"],
-    cov: Float[Array, "n n"],
-    u: Any,
-    *,
-    reflecting: bool = False,
+    system: AbstractSystem, t: Float[ArrayLike, ""], mean: Float[Array, " n"], cov: Float[Array, "n n"], u: Any
 ) -> None:
     """Raise a `ValueError` that names what `value_faults` finds. Under `jit`, only bounds are checked."""
     check_bounds(system, is_schedule)
     if not is_traced((system, t, mean, cov, u)):
-        _raise_first(_system_verdicts(system, t, mean, cov, u, reflecting))
+        _raise_first(_system_verdicts(system, t, mean, cov, u))
 
 
 def prior_behind(
@@ -129,7 +114,7 @@ def _prior_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, wei
 
 @eqx.filter_jit
 @staged()
-def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u: Any, reflecting: bool) -> Verdicts:
+def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u: Any) -> Verdicts:
     system, t, mean, cov, u = _constant((system, jnp.asarray(t, mean.dtype), mean, cov, u))
     name, std = type(system).__name__, jnp.sqrt(jnp.diagonal(cov))
     modes = [disarmed(mode, t, mean, u) for mode in system.modes()]
@@ -141,7 +126,7 @@ def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u:
             if isinstance(jump.trigger, At):
                 # The state will have moved on by those times, so the prior tells nothing of where it lands.
                 found = {_ENDLESS: jnp.any(jnp.isinf(jump.trigger.times))}
-            elif reflecting and jump.reflects(i):
+            elif jump.reflects(i):
                 found = {}
             else:
                 found = probe.jump_verdicts(mode, jump, modes[jump.target(i)], jump.target(i) == i, star)

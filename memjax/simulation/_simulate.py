@@ -75,7 +75,7 @@ def simulate(
     if sensor is not None:
         _check_sensor(sensor, origin, mean, u, len(system.modes()), len(dts))
     check_prior(system, origin, mean, cov, mode_weights(prior, len(system.modes())), u)
-    check_values(system, origin, mean, cov, u, reflecting=True)
+    check_values(system, origin, mean, cov, u)
     control = PathStepControl(dts, refine, None if max_step is None else as_float(max_step))
     return _simulate(system, sensor, prior, origin, as_float(ts), control, valid, us, key, runs, max_jumps)
 
@@ -160,7 +160,7 @@ def _simulate(
         valid &= control.max_step > 0
     behind = prior_behind(system, origin, mean, cov, mode_weights(prior, len(modes)), u0)
     fault = Fault.PRIOR.unless(prior.ok & ~behind, Fault.TIMES.unless(valid))
-    fault = Fault.SYSTEM.unless(~value_faults(system, origin, mean, cov, u0, reflecting=True), fault)
+    fault = Fault.SYSTEM.unless(~value_faults(system, origin, mean, cov, u0), fault)
     starts, table = jnp.concatenate([origin[None], ts[:-1]]), Timetable.of(modes)
 
     def cross(carry: PathCarry, interval: tuple[Any, ...]) -> tuple[PathCarry, Any]:

@@ -48,6 +48,12 @@ class ClosedForm(AbstractMethod):
 
     def predict(self, dynamics: Dynamics, sheets: tuple[Mixture, ...], max_substeps: int) -> Prediction:
         model, layout = Model.of(dynamics, self.passengers), Layout.of(dynamics.modes, self.labels)
+        for edge in layout.mirrors:
+            if edge.jump.when is not None:
+                raise ValueError(
+                    f"A reflecting wall of mode {edge.mode} has a condition, which only `simulate` can follow. For an "
+                    "opening, put a jump with `when` on the same guard before a wall without it."
+                )
         end = predict(model, layout, dynamics, concatenate([sheet.mass for sheet in sheets]), max_substeps)
         notes = Diagnostics(end.status | flag(end.coarseness > _COARSE, Status.COARSE), 0 * end.jumps)
         return Prediction(_with(sheets, end.parts), notes, end.substeps, end.jumps, end.tally, end.coarseness)

@@ -18,7 +18,7 @@ from memjax.filtering._mass import Mass, move, pool, spread_along
 from memjax.filtering._normal import LEAST_RATIO, cut
 from memjax.filtering._rest import balanced, damping
 from memjax.filtering.closed_form._flow import RELATIVE, Motion
-from memjax.filtering.closed_form._layout import Layout, gathered, keys_of
+from memjax.filtering.closed_form._layout import Layout, gathered, keys_of, members
 from memjax.filtering.closed_form._level import Level, read_guards
 from memjax.filtering.closed_form._model import Model
 
@@ -62,6 +62,7 @@ class Settled(NamedTuple):
     again: Float[Array, "*batch"]
     """The share that should have jumped again."""
     resting: Float[Array, "*batch"]
+    astray: Float[Array, "*batch"]
 
 
 def settle(
@@ -73,26 +74,35 @@ def settle(
     landed: Mass,
     motion: Motion,
     impacts: Impact | None,
+    slid: Float[Array, " return"] | None,
 ) -> Settled:
-    """Hold each landing of `layout` to the guards of its new mode, at the time `t` with `left` substeps still to go."""
+    """Hold each landing of `layout` to the guards of its new mode, at the time `t` with `left` substeps still to go.
+
+    Where mass has `slid`, the guard back is taken care of.
+    """
     guards = layout.landed.guards
     ends = jax.tree.map(lambda leaf: leaf[:, None], (landed, motion))
     levels = jax.tree.map(
         lambda leaf: leaf[:, 0], read_guards(model, guards, t[None], length, *ends, tangent=True).level
     )
-    again = jax.vmap(_again)(take(landed, guards.source), levels)
+    own = take(landed, guards.source)
+    again = jax.vmap(_again)(own, levels)
     keys, ways = keys_of(guards), layout.landings.edges
     # Mass that has just passed through a guard is behind it by right.
     again = jnp.where(np.array([ways[row].passes and ways[row].place == place for row, place in keys]), 0, again)
-    total = gathered(again, layout.landed.walls).sum(1)
+    astray = jnp.where(guards.each(lambda edge: edge.jump.when is None), jax.vmap(Level.astray)(levels, own), 0)
+    if slid is not None:
+        back = [(row // 2, place) for row, place in keys_of(layout.returns[0])]
+        again *= 1 - gathered(slid, members(back, keys)).max(1)
+    total, astray = (gathered(each, layout.landed.own_guards).sum(1) for each in (again, astray))
     if impacts is None:
-        return Settled(landed, total, 0 * total)
+        return Settled(landed, total, 0 * total, astray)
     rows = {key: row for row, key in enumerate(keys)}
     own = np.array([rows[row, edge.place] if edge.bounces else 0 for row, edge in enumerate(ways)])
     share = jnp.where(layout.landings.each(lambda edge: edge.bounces), take(again, own), 0)
     hop = jax.vmap(_hop_on, (0, 0, 0, 0, 0, None))
     mass, resting = hop(landed, take(levels, own), motion.slope, impacts, share, left)
-    return Settled(mass, total - resting, resting)
+    return Settled(mass, total - resting, resting, astray * (1 - resting))
 
 
 def _again(mass: Mass, level: Level) -> Scalar:

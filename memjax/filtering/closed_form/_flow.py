@@ -58,6 +58,8 @@ class Flow(NamedTuple):
     error: Float[Array, "*batch"]
     """How far the cubics miss the drift and the diffusion, in deviations."""
     bend: Bend
+    reflected: Float[Array, "*batch"] | None = None
+    """The share that has touched a wall."""
 
     def carry(self, mass: Mass, s: Scalar | float) -> Mass:
         """Carry the Gaussian, or one near it, to the time `s`."""
@@ -192,7 +194,7 @@ def _gather_points(
     added, matrix = dot(weights, spread[:2]) + dot(rest.T, rest), eye + matrix
     end = Mass(start.weight, start.mean + change, sandwich(matrix, start.cov) + added)
 
-    variances = _variances(end, change) + blur**2
+    variances = variances_of(end, change) + blur**2
     # On average a cubic has gathered half of its defect.
     error, bend = root(jnp.sum(jnp.mean(defects**2, 0) / variances)) / 2, bend_of(points, rest, variances)
     if across is not None:
@@ -209,7 +211,7 @@ def _gather_points(
     return Flow(start, end, path, matrices, hermite(0 * added, added, rate, spread[2]), motion, error, bend)
 
 
-def _variances(end: Mass, change: Vector) -> Vector:
+def variances_of(end: Mass, change: Vector) -> Vector:
     """Give the variances that errors are measured against."""
     return jnp.abs(diagonal(end.cov)) + (RELATIVE * change) ** 2 + (resolution(end.mean) / math.sqrt(RELATIVE)) ** 2
 

@@ -43,7 +43,7 @@ def guard_packets(flow: Flow, closure: Closure, first: Level, last: Level) -> tu
 
     Also give the guard about each packet's mean.
     """
-    start, end = closure.parent, flow.carry(closure.parent, 1.0)
+    start, end = closure.source, flow.carry(closure.source, 1.0)
     first, last = first.moved(start.mean - flow.start.mean), last.moved(end.mean - flow.end.mean)
     distance, variance, scatter = distance_cubics(first, last, start.cov, end.cov)
     distance[0] += closure.retreat

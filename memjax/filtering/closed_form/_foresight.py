@@ -44,7 +44,7 @@ def foresee(model: Model, layout: Layout, t: Scalar, sheets: Mass, motion: Motio
     noise = jnp.zeros((*level.shape, max(edge.jump.noise_size for edge in rows.edges)), dtype)
     landed = model.land(rows, *flown((s[:, None] + delays)[:, None]), noise[:, None])[:, 0]
     bends = jax.vmap(_bend)(points, sheets, jnp.concatenate([landed, level[..., None]], 2), chance)
-    return jax.tree.map(lambda leaf: leaf.sum(1), gathered(bends, layout.walls))
+    return jax.tree.map(lambda leaf: leaf.sum(1), gathered(bends, layout.own_guards))
 
 
 def _variances(reading: Reading, sheet: Mass) -> Array:

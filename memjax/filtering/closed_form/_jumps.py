@@ -13,22 +13,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, outer, root
-from memjax._trees import concatenate, grouped, take, ungrouped
+from memjax._trees import concatenate, grouped, select, take, ungrouped
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
-from memjax.filtering._normal import cut
+from memjax.filtering.closed_form._choice import choose, share_guards
 from memjax.filtering.closed_form._contact import impact_of, settle
 from memjax.filtering.closed_form._control import combined
 from memjax.filtering.closed_form._flow import Flow, Motion, fly
 from memjax.filtering.closed_form._flux import Packets, guard_packets
 from memjax.filtering.closed_form._layout import Layout, Slot, gathered, members
-from memjax.filtering.closed_form._level import FAR, NOTHING, Level
+from memjax.filtering.closed_form._level import NOTHING, Level
 from memjax.filtering.closed_form._listening import Listener, weigh_flux
 from memjax.filtering.closed_form._model import Model
 from memjax.filtering.closed_form._points import Bend
 from memjax.filtering.closed_form._profile import close, kinds_of
 from memjax.filtering.closed_form._rates import expose
+from memjax.filtering.closed_form._reflection import reflected
 from memjax.filtering.closed_form._reset import Image, reset
+from memjax.filtering.closed_form._sliding import Crossing, conserving, slide
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 
@@ -40,7 +42,9 @@ class Outcome(NamedTuple):
     """Of each part's rates and resets."""
     jumps: Scalar
     resting: Scalar
-    """The mass whose hops were not followed."""
+    """The mass whose hops or switches were not followed."""
+    astray: Scalar
+    """The mass behind a guard that should have stopped it."""
     error: Scalar
 
 
@@ -66,7 +70,13 @@ def _generations(layout: Layout) -> list[Layout]:
 
 def slots_of(layout: Layout) -> list[Slot]:
     """Tell where each piece of an outcome belongs."""
-    return [*layout.slots, *(slot for each in _generations(layout) for slot in each.landed.slots)]
+    slots, back = (
+        [*layout.slots, *(slot for each in _generations(layout) for slot in each.landed.slots)],
+        layout.returns[0],
+    )
+    for edge, row in zip(back.edges, back.source, strict=True):
+        slots.append(Slot(edge.target, layout.labels.after(layout.landed.slots[row // 2].label, edge[:2])))
+    return slots
 
 
 class Substep(NamedTuple):
@@ -82,11 +92,16 @@ class Substep(NamedTuple):
     fading: Scalar
     """One, unless this is a last substep that is much shorter than it could be."""
 
+    def fly(self, layout: Layout, masses: Mass, ages: Float[Array, " row"]) -> Flow:
+        """Fly Gaussians through the last share `ages` of the substep, within their walls."""
+        flows = fly(self.model, layout.parts, self.t, self.length, masses, ages)
+        return reflected(self.model, layout, self.t, self.length, flows, ages)
+
     def without_jumps(self, flows: Flow) -> Outcome:
         """Give the outcome far from every guard."""
         blanks = take(flows.end, np.zeros(len(slots_of(self.layout)) - len(self.layout.slots), int))
         pieces, zero = concatenate([flows.end, blanks._replace(weight=0 * blanks.weight)]), 0 * self.length
-        return Outcome(pieces, jax.tree.map(jnp.zeros_like, flows.bend), zero, zero, zero)
+        return Outcome(pieces, jax.tree.map(jnp.zeros_like, flows.bend), zero, zero, zero, zero)
 
     def with_jumps(self, flows: Flow, levels: Level | None) -> Outcome:
         """Give the outcome of the parts' flows. `levels` has their guards at both ends."""
@@ -109,14 +124,27 @@ class Substep(NamedTuple):
             errors += [combined(flights.end.weight, second.error), combined(last.end.weight, last.error)]
             pieces, jumps = [second.survivors, last.end], jumps + self._counted(packets, second.weights)
 
-        landed, resting = jax.vmap(_pooled)(grouped(pieces[0], 2), image.mass.weight), 0 * jumps
+        resting, astray, facing = 0 * jumps, 0 * jumps, None
+        if layout.returns[0] and first.levels is not None:
+            velocities = jnp.repeat(take(flows.motion.velocity.mean(1), layout.landings.source), 2, 0)
+            times, points, normals = ungrouped((first.packets.times, first.packets.mass.mean, first.levels.normal))
+            crossings = Crossing(points, normals, velocities, jnp.where(flights.end.weight > NOTHING**2, 1 - times, 0))
+            slid = slide(self.model, layout, self.t + self.length, self.length, pieces[0], crossings)
+            errors.append(dot(take(pieces[0].weight, layout.returns[0].source), slid.error))
+            pieces, resting, facing = [slid.stayed, *pieces[1:], slid.returned], slid.returned.weight.sum(), slid.facing
+            jumps += resting
+
+        landed = jax.vmap(_pooled)(grouped(pieces[0], 2), image.mass.weight)
         if layout.landed.guards:
             impacts = None
             if first.levels is not None and layout.landings.each(lambda edge: edge.bounces).any():
                 impacts = jax.vmap(impact_of)(*first.packets, image.mass, first.levels)
             motion = jax.vmap(_last_motion)(grouped(flights.motion, 2), first.packets)
-            settled = settle(self.model, layout, self.t + self.length, self.length, self.left, landed, motion, impacts)
-            landed, resting = settled.mass, dot(settled.mass.weight, settled.resting)
+            settled = settle(
+                self.model, layout, self.t + self.length, self.length, self.left, landed, motion, impacts, facing
+            )
+            landed, astray = settled.mass, dot(landed.weight, settled.astray)
+            resting += dot(landed.weight, settled.resting)
             errors.append(dot(landed.weight, settled.again))
 
         shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
@@ -128,24 +156,31 @@ class Substep(NamedTuple):
             bend,
             jumps,
             resting,
+            astray,
             jnp.linalg.norm(jax.lax.stop_gradient(jnp.stack(errors))),
         )
 
     def _divide(self, layout: Layout, flows: Flow, ages: Array, levels: Level | None) -> _Leaving:
         """Divide Gaussians that flew through the last share `ages` of the substep."""
-        guards, rates, outcomes, on_guards = layout.guards, layout.rates, [], None
+        guards, rates, outcomes, on_guards, same = layout.guards, layout.rates, [], None, None
         bend, error = jax.tree.map(jnp.zeros_like, flows.bend), jnp.zeros_like(ages)
 
-        def cross(flow: Flow, levels: Level) -> tuple[tuple[Loss, Packets], Level]:
+        def cross(flow: Flow, levels: Level, switch: Array | None) -> tuple[tuple[Loss, Packets], Level]:
             first, last = take(levels, 0), take(levels, 1)
-            closure = close(flow.start, first, kinds_of(guards))
+            closure = close(flow.start, first, kinds_of(guards), switch)
             packets, on_guard = guard_packets(flow, closure, first, last)
-            return (guard_loss(flow, closure, first, last), packets), on_guard
+            loss = guard_loss(flow, closure, first, last)
+            if switch is not None:
+                packets = select(switch, conserving(packets, flow, loss, last), packets)
+            return (loss, packets), on_guard
 
         if levels is not None:
-            outcome, on_guards = jax.vmap(cross)(take(flows, guards.source), levels)
+            if levels.condition is not None and layout.own_guards.shape[1] > 1:
+                same, levels = share_guards(layout, flows.start, levels)
+            undone = {edge[:2] for edge in layout.returns[1].edges}
+            switches = jnp.asarray(guards.each(lambda edge: edge[:2] in undone)) if undone else None
+            outcome, on_guards = jax.vmap(cross)(take(flows, guards.source), levels, switches)
             outcomes.append(outcome)
-            on_guards = take(on_guards, np.minimum(layout.origins, len(guards) - 1))
         if rates:
             own, lengths = take((flows, self.length * ages), rates.source)
             found = expose(
@@ -157,22 +192,26 @@ class Substep(NamedTuple):
             bend, error, expected = jax.tree.map(lambda leaf: leaf.sum(1), sums)
             error += expected**3 / 6  # the chance of a third jump
         losses, packets = concatenate(outcomes)
-        if layout.walls.shape[1] < 2:
+        if layout.own_guards.shape[1] < 2:
             losses = losses._replace(side=None)
         division = jax.vmap(divide)(flows.end, gathered(losses, layout.exits))
-        if layout.walls.shape[1] > 1:
-            hazards = gathered(losses.hazard[: len(guards)], layout.walls)
-            error += jax.vmap(functools.partial(_contested, diffusive=losses.side is not None))(hazards)
+        if layout.own_guards.shape[1] > 1:
+            hazards = gathered(losses.hazard[: len(guards)], layout.own_guards)
+            error += jax.vmap(functools.partial(_contested, diffusive=losses.side is not None))(hazards, same)
+
+        if flows.reflected is not None and guards:
+            error += flows.reflected * -jnp.expm1(-gathered(losses.hazard[: len(guards)], layout.own_guards).sum(1))
 
         places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
         (shares, shifts), (times, mass) = take(ungrouped(division[1:]), places), take(packets, layout.origins)
         times = 1 - take(ages, layout.landings.source)[:, None] * (1 - times)
+        if on_guards is not None:
+            if on_guards.condition is not None:
+                chosen, mass = choose(layout, packets.mass, on_guards, same)
+                shares *= chosen
+            on_guards = take(on_guards, np.minimum(layout.origins, len(guards) - 1))
         if layout.exits.shape[1] > 1:
             mass = mass._replace(mean=mass.mean + shifts[:, None])
-        if on_guards is not None and on_guards.condition is not None:
-            signs = layout.landings.each(lambda edge: 0 if edge.jump.when is None else -1 if edge.passes else 1)
-            chosen, mass = jax.vmap(_on_condition)(mass, on_guards, jnp.asarray(signs, shares.dtype))
-            shares *= chosen
         if self.listener is not None:
             shares, mass = weigh_flux(layout, self.listener, self.t + self.length * times, shares, mass)
         weights = take(flows.end.weight, layout.landings.source) * shares
@@ -185,7 +224,7 @@ class Substep(NamedTuple):
         landed = ungrouped(image.mass._replace(weight=leaving.weights[:, None] * packets.weight))
         # A packet with no mass has no say in the step, so it stays where it is.
         ages = jnp.where(landed.weight > NOTHING**2, 1 - times.ravel(), 0)
-        return image, fly(self.model, layout.landed.unguarded(times.shape[1]).parts, self.t, self.length, landed, ages)
+        return image, self.fly(layout.landed.unguarded(times.shape[1]), landed, ages)
 
     def _counted(self, layout: Layout, weights: Float[Array, " landing"]) -> Scalar:
         counted = layout.landings.each(lambda edge: not edge.passes and layout.place_among_observed(edge) < 0)
@@ -214,23 +253,9 @@ def _unevenness(packets: Mass, image: Image) -> Scalar:
     return jnp.max(missed**2 / (missed**2 + jnp.abs(variances) + TINY))
 
 
-def _contested(hazards: Float[Array, " guard"], *, diffusive: bool) -> Scalar:
+def _contested(hazards: Float[Array, " guard"], same: Array | None, *, diffusive: bool) -> Scalar:
     """Give the share that two guards both claim. Only shorter substeps tell which comes first."""
     lost = -jnp.expm1(-hazards)
-    both = jnp.sum(jnp.triu(outer(lost, lost), 1))
+    both = jnp.sum(jnp.triu(outer(lost, lost) * (1 if same is None else 1 - same), 1))
     # Where noise crosses them, a guard also shapes the flux through another, even one that takes little.
     return root(root(both) * lost.sum()) if diffusive else both
-
-
-def _on_condition(packets: Mass, levels: Level, sign: Scalar) -> tuple[Scalar, Mass]:
-    """Keep the side of a condition that has this sign, or all if that is zero. Also give the share that is kept."""
-
-    def one(mass: Mass, level: Level) -> Mass:
-        clearance, gain = level.armed(mass.cov)
-        part = cut(jnp.where(sign == 0, 2 * FAR, jnp.maximum(sign * clearance, -2 * FAR)))
-        cov = mass.cov + (part.variance - 1) * outer(gain, gain)
-        return Mass(mass.weight * part.mass, mass.mean + sign * part.mean * gain, cov)
-
-    kept = jax.vmap(one)(packets, levels)
-    share, weights = normalise(kept.weight)
-    return share, kept._replace(weight=weights)

@@ -41,6 +41,11 @@ class Edge(NamedTuple):
         return isinstance(self.jump.trigger, AbstractGuard) and self.jump.trigger.diffusive
 
     @property
+    def reflects(self) -> bool:
+        """Whether it is a wall, and no way out."""
+        return self.jump.reflects(self.mode)
+
+    @property
     def bounces(self) -> bool:
         """Whether it leads back to its own guard, as an impact does."""
         guarded = isinstance(self.jump.trigger, AbstractGuard)
@@ -112,13 +117,15 @@ class Layout:
     labels: Labels
     slots: tuple[Slot, ...]
     edges: tuple[Edge, ...]
+    mirrors: tuple[Edge, ...]
+    """The walls that reflect, through which no mass leaves."""
 
     @classmethod
     def of(cls, modes: Sequence[Mode], labels: Labels) -> "Layout":
         """Lay out the parts of a belief."""
         slots = tuple(Slot(*key) for key in labels.flat)
-        edges = tuple(Edge(index, k, jump) for index, mode in enumerate(modes) for k, jump in enumerate(mode.jumps))
-        return cls(labels, slots, edges)
+        edges = [Edge(index, k, jump) for index, mode in enumerate(modes) for k, jump in enumerate(mode.jumps)]
+        return cls(labels, slots, *(tuple(edge for edge in edges if edge.reflects == kind) for kind in (False, True)))
 
     def _edges(self, trigger: type) -> list[Edge]:
         return [edge for edge in self.edges if isinstance(edge.jump.trigger, trigger)]
@@ -132,6 +139,16 @@ class Layout:
     def guards(self) -> Rows:
         """Each with each guard of its mode."""
         return self.parts.paired(self._edges(AbstractGuard))
+
+    @functools.cached_property
+    def walls(self) -> Rows:
+        """Each with each wall of its mode."""
+        return self.parts.paired(self.mirrors)
+
+    @functools.cached_property
+    def bounds(self) -> Rows:
+        """Each with each guard and each wall."""
+        return self.parts.paired([*self._edges(AbstractGuard), *self.mirrors])
 
     @functools.cached_property
     def rates(self) -> Rows:
@@ -156,7 +173,7 @@ class Layout:
         return members([*self.guards.source, *self.rates.source], range(len(self.slots)))
 
     @functools.cached_property
-    def walls(self) -> np.ndarray:
+    def own_guards(self) -> np.ndarray:
         """For each Gaussian, its rows among the guards, padded with their total number."""
         return members(self.guards.source, range(len(self.slots)))
 
@@ -168,11 +185,32 @@ class Layout:
             label = self.slots[source].label
             label = label.through() if edge.passes else self.labels.after(label, (edge.mode, edge.place))
             ends.append(Slot(edge.target, label))
-        return Layout(self.labels, tuple(ends), self.edges)
+        return dataclasses.replace(self, slots=tuple(ends))
+
+    @functools.cached_property
+    def returns(self) -> tuple[Rows, Rows]:
+        """Pair both packets of each switch with each switch back. Give those, and the first ones in like rows."""
+        switches, ways = [edge for edge in self.edges if edge[:2] in self.labels.switches], self.landings.edges
+        pairs = [
+            (back, forth)
+            for forth in switches
+            for back in switches
+            if (back.mode, back.target) == (forth.target, forth.mode)
+        ]
+        rows = [
+            [2 * row + k for row, way in enumerate(ways) if way[:2] == forth[:2] for k in range(2)]
+            for _, forth in pairs
+        ]
+        groups = (
+            [Group(pair[k].mode, pair[k], len(own)) for pair, own in zip(pairs, rows, strict=True)] for k in range(2)
+        )
+        back, forth = (Rows(tuple(each), np.array([row for own in rows for row in own], int)) for each in groups)
+        return back, forth
 
     def unguarded(self, copies: int) -> "Layout":
         """Repeat each Gaussian, and keep only the spontaneous jumps."""
-        return Layout(self.labels, tuple(slot for slot in self.slots for _ in range(copies)), tuple(self._edges(Rate)))
+        slots = tuple(slot for slot in self.slots for _ in range(copies))
+        return dataclasses.replace(self, slots=slots, edges=tuple(self._edges(Rate)))
 
     def place_among_observed(self, edge: Edge) -> int:
         """Give the place of an edge among the observed jumps, or -1."""

@@ -48,7 +48,7 @@ def leap(model: Model, layout: Layout, left: Scalar, parts: Mass, wanted: Bool[A
     Returns:
         The share of the time `left` that was covered, which is less than all, and the parts then.
     """
-    linear, guards = Linear.of(model), layout.guards
+    linear, guards = Linear.of(model), layout.bounds
     limit = linear.longest() / jax.lax.stop_gradient(left + TINY**2)
 
     def first_stage(linear: Linear, length: Scalar) -> _Transition:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, ramp, root
+from memjax._linalg import TINY, dot, ramp, resolution, root
 from memjax._polynomials import derivative, hermite, horner
 from memjax._trees import take
 from memjax.compiling._dependence import Shape
@@ -59,6 +59,13 @@ class Level(NamedTuple):
         distance, speed = self.distance + dot(self.normal, offset), self.speed + dot(self.tilt, offset)
         return self._replace(distance=distance, speed=speed, condition=condition)
 
+    def astray(self, mass: Mass) -> Scalar:
+        """Tell whether a mass is further behind the guard than its spread and one substep can explain."""
+        slack = FAR / 2 * spread_along(mass, self.normal)[0] + jnp.abs(self.speed)
+        return (self.distance < -slack - dot(jnp.abs(self.normal), resolution(mass.mean)) / RELATIVE).astype(
+            slack.dtype
+        )
+
     def armed(self, cov: Matrix) -> tuple[Scalar, Vector]:
         """Give the mean of the condition in its deviations, and how far the state's mean moves per deviation."""
         (value,), (slope,), rest = self.condition  # pyright: ignore[reportGeneralTypeIssues]
@@ -78,20 +85,23 @@ class Sighting(NamedTuple):
 
 
 def read_guards(
-    model: Model, rows: Rows, t: Array, length: Scalar, masses: Mass, motion: Motion | None, *, tangent: bool = False
+    model: Model, rows: Rows, t: Array, length: Array, masses: Mass, motion: Motion | None, *, tangent: bool = False
 ) -> Sighting:
     """Read the guards of Gaussians, whose second axis is that of the times `t`. Speeds are per `length` of time.
 
-    Without the `motion`, only the distances count. A `tangent` at the mean is cheaper than the average over points.
+    Both may differ by row. Without the `motion`, only the distances count.
+    A `tangent` at the mean is cheaper than the average over points.
     """
     points = model.points(masses.mean, masses.cov, bent=model.shape("guard") > Shape.AFFINE and not tangent)
     points, masses, motion = take((points, masses, motion), rows.source)
     conditional = rows.each(lambda edge: edge.jump.when is not None)
 
     def outputs(x: Array) -> Array:
-        times = jnp.broadcast_to(t[None, :, None], x.shape[:-1])
+        times = jnp.broadcast_to(jnp.atleast_2d(t)[..., None], x.shape[:-1])
         velocity = jnp.zeros_like(x) if motion is None else lifted(_linear_drift, 2)(motion, masses.mean, x)
-        found = jax.jvp(lambda t, x: model.level(rows, t, x), (times, x), (length + 0 * times, velocity))
+        found = jax.jvp(
+            lambda t, x: model.level(rows, t, x), (times, x), (length.reshape(-1, 1, 1) + 0 * times, velocity)
+        )
         return jnp.stack([*found, *([model.condition(rows, times, x)] if conditional.any() else [])], -1)
 
     noise = jnp.zeros_like(masses.cov) if motion is None else motion.noise
@@ -150,12 +160,12 @@ class Outlook(NamedTuple):
     """How far the distance and the condition miss their cubics, as a share of the room that is left."""
 
 
-def look_ahead(model: Model, rows: Rows, t: Scalar, length: Scalar, flows: Flow, sighting: Sighting) -> Outlook:
+def look_ahead(model: Model, rows: Rows, t: Array, length: Array, flows: Flow, sighting: Sighting) -> Outlook:
     """Follow each guard along its part's mean path."""
     s, probed = jnp.asarray(np.concatenate([[0], PROBES, [1]]), t.dtype), None
     if model.shape("guard") > Shape.AFFINE or model.timed("guard"):
         x = horner([c[:, None] for c in flows.path], s[None, :, None])
-        times = (t + length * s)[None]
+        times = t.reshape(-1, 1) + length.reshape(-1, 1) * s[None]
         probed = model.level(rows, times, x) / sighting.unit[:, None], model.condition(rows, times, x)
     return jax.vmap(_outlook, (None, 0, 0, 0, 0))(s, sighting.level, flows.start.cov, flows.end.cov, probed)
 

@@ -15,11 +15,11 @@ from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass
 from memjax.filtering.closed_form._control import Trial, combined, followed, tolerance
-from memjax.filtering.closed_form._flow import RELATIVE, Flow, Linear, fly
+from memjax.filtering.closed_form._flow import RELATIVE, Flow, Linear
 from memjax.filtering.closed_form._jumps import Substep
 from memjax.filtering.closed_form._layout import Layout, gathered
 from memjax.filtering.closed_form._leap import can_leap, leap
-from memjax.filtering.closed_form._level import NOTHING, look_ahead, read_guards
+from memjax.filtering.closed_form._level import NOTHING, Level, look_ahead, read_guards
 from memjax.filtering.closed_form._listening import Listener, close_window
 from memjax.filtering.closed_form._model import Model
 from memjax.filtering.closed_form._regroup import Attempt, forget_jumps, regroup, tidied
@@ -55,6 +55,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
 
         status = flag(forced & ~((outcome.error < 10 * allowed) & (length < 3 * longest)), Status.UNRESOLVED)
         status |= flag(outcome.resting > allowed, Status.AT_REST) | before.status
+        status |= flag(outcome.astray * fading > 2 * allowed, Status.UNRESOLVED)
         if is_single(t):
             swallowed = jnp.sum(jnp.where(jax.vmap(_swallowed)(attempt.flows), before.parts.weight, 0))
             status |= flag(swallowed * fading > 0.5, Status.ROUNDED | Status.UNRESOLVED)
@@ -103,19 +104,21 @@ def _attempt(substep: Substep, parts: Mass) -> Attempt:
     """Take a substep, and estimate its error."""
     model, layout, t, length, *_ = substep
     # An empty part has no say in the step, so it stays where it is.
-    flows = fly(model, layout.parts, t, length, parts, jnp.where(parts.weight > 0, jnp.ones_like(t), 0))
+    flows = substep.fly(layout, parts, jnp.where(parts.weight > 0, jnp.ones_like(t), 0))
     flows = flows._replace(end=flows.end._replace(weight=followed(parts.weight, jax.lax.stop_gradient(flows.error))))
     # A part that bends much has to be split before it goes on.
     errors = [combined(parts.weight, flows.error), dot(parts.weight, flows.bend.size) / 10]
-    bend, levels, quiet = flows.bend, None, jnp.asarray(not layout.landings)
+    bend, levels, quiet, astray = flows.bend, None, jnp.asarray(not layout.landings), 0 * length
     if guards := layout.guards:
         ends = jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), flows.start, flows.end)
         sighting = read_guards(model, guards, jnp.stack([t, t + length]), length, ends, flows.motion)
         own, levels = take(flows, guards.source), sighting.level
         outlook = look_ahead(model, guards, t, length, own, sighting)
         errors += [combined(own.end.weight, outlook.error), dot(own.end.weight, outlook.unseen)]
-        bend = jax.tree.map(lambda flow, walls: flow + walls.sum(1), bend, gathered(sighting.bend, layout.walls))
+        bend = jax.tree.map(lambda flow, walls: flow + walls.sum(1), bend, gathered(sighting.bend, layout.own_guards))
         quiet = dot(own.end.weight, outlook.reach) < NOTHING
+        behind = jax.vmap(Level.astray)(jax.tree.map(lambda leaf: leaf[:, 0], levels), own.start)
+        astray = dot(own.start.weight, jnp.where(guards.each(lambda edge: edge.jump.when is None), behind, 0))
     if layout.rates or substep.listener is not None:
         outcome, quiet = substep.with_jumps(flows, levels), jnp.asarray(False)
     elif guards:
@@ -124,7 +127,8 @@ def _attempt(substep: Substep, parts: Mass) -> Attempt:
     else:
         outcome = substep.without_jumps(flows)
     error = jnp.linalg.norm(jax.lax.stop_gradient(jnp.stack([*errors, outcome.error])))
-    return Attempt(flows, outcome._replace(bend=jax.tree.map(jnp.add, bend, outcome.bend), error=error), quiet)
+    bend, astray = jax.tree.map(jnp.add, (bend, astray), (outcome.bend, outcome.astray))
+    return Attempt(flows, outcome._replace(bend=bend, astray=astray, error=error), quiet)
 
 
 def _swallowed(flow: Flow) -> Bool[Array, ""]:

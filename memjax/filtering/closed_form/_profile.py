@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, log_weight, outer
+from memjax._linalg import TINY, dot, log_weight, outer, ramp
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import LEAST_RATIO, cut, uncut
@@ -26,6 +26,8 @@ from memjax.filtering.closed_form._level import Level
 
 # The largest Peclet number that a layer follows. It is less where the layer's exponents would cancel to rounding.
 _THINNEST = 500.0
+# A density that vanishes on its guard has a mean of over 1.41 deviations, and half of a normal law has 1.32.
+_VANISHING = (1.6, 1.35)
 
 
 class Profile(NamedTuple):
@@ -87,6 +89,8 @@ class Closure(NamedTuple):
     deviation: Scalar
     """With `mean`, that of `z` under the profile."""
     parent: Mass
+    source: Mass
+    """The Gaussian whose flux is taken. It is the parent, unless noise crosses where the profile does not vanish."""
     retreat: Scalar
     """How far the guard had to be moved back to have the part in front of it."""
     peclet: Scalar | None
@@ -105,11 +109,13 @@ def kinds_of(guards: Rows) -> Kinds:
     return Kinds(any(edge.diffusive for edge in guards.edges), any(edge.jump.when for edge in guards.edges))
 
 
-def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
+def close(mass: Mass, level: Level, kinds: Kinds, switch: Array | None = None) -> Closure:
     """Solve the order-2 dual at one guard. Only the distance is not Gaussian; the rest follows by regression.
 
     Mass that has just landed from another guard may already be behind this one. The guard then retreats, and the
     landing makes up for the time that this costs.
+
+    Noise may bring mass back across a `switch`. Then the part is nearer to it than any density that vanishes there.
     """
     deviation, gain = spread_along(mass, level.normal)
     ratio = level.distance / deviation
@@ -117,7 +123,7 @@ def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
     target = jnp.clip(ratio, LEAST_RATIO, ALPHAS[1])
     mean, variance = uncut(target)
     profile = Profile(target * jnp.sqrt(variance) - mean, jnp.ones_like(ratio), None, None)
-    peclet = None
+    peclet, porous = None, 0.0
     if kinds.diffusive:
         approach = dot(level.tilt, gain) * target - level.speed
         thinnest = min(_THINNEST, 0.02 / float(jnp.finfo(ratio.dtype).eps) ** 0.5)
@@ -127,7 +133,10 @@ def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
         layer = tabled + 2 * jnp.maximum(peclet - LAYERS[1] / 2, 0)
         alpha = profile.alpha + (alpha - profile.alpha) * tabled / layer
         crossed = level.diffusion > 0
-        profile = Profile(jnp.where(crossed, alpha, profile.alpha), layer, jnp.where(crossed, level.absorbing, 0), None)
+        if switch is not None:
+            porous = jnp.where(switch & crossed, ramp(ratio, *_VANISHING) * ramp(peclet, 3, 1.5), 0)
+        image = jnp.where(crossed, 1 - porous, 0).astype(alpha.dtype)
+        profile = Profile(profile.alpha + image * (alpha - profile.alpha), layer, image * level.absorbing, None)
         peclet = jnp.where(crossed, peclet, thinnest)
     if kinds.conditional:
         alpha = level.absorbing * profile.alpha + (1 - level.absorbing) * jnp.clip(ratio, -ALPHAS[1], ALPHAS[1])
@@ -138,7 +147,8 @@ def close(mass: Mass, level: Level, kinds: Kinds) -> Closure:
         # The flux of a short substep needs the profile to end exactly on the guard, whatever the table's error.
         retreat += level.absorbing * deviation * ((profile.alpha + mean) / spread - target)
     parent = Mass(mass.weight, mass.mean - gain * (mean / spread), mass.cov + (1 / variance - 1) * outer(gain, gain))
-    return Closure(profile, log_mass, mean, spread, parent, retreat, peclet)
+    source = parent if switch is None else jax.tree.map(lambda cut, own: cut + switch.astype(cut.dtype) * ramp(ratio, 2.5, 2.0) * (own - cut), parent, mass)
+    return Closure(profile, log_mass, mean, spread, parent, source, retreat, peclet)
 
 
 def cut_again(closure: Closure, level: Level, parent: Mass) -> tuple[Scalar, Mass]:

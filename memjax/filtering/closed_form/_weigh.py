@@ -16,7 +16,7 @@ from memjax.filtering._dynamics import HalfSpace, Scalar
 from memjax.filtering._mass import Mass, Weighed, normalise, pool_logs, spread_along
 from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
 from memjax.filtering.closed_form._flow import motion_of
-from memjax.filtering.closed_form._layout import Layout, gathered
+from memjax.filtering.closed_form._layout import Layout, gathered, members
 from memjax.filtering.closed_form._level import FAR, Level, read_guards
 from memjax.filtering.closed_form._model import Model, read_sensor
 from memjax.filtering.closed_form._points import Bend, bend_of
@@ -69,11 +69,14 @@ def split_for(views: Sequence[Observation], modes: Sequence[Mass], width: int) -
 def weigh(model: Model, layout: Layout, t: Scalar, parts: Mass, views: Sequence[Observation]) -> tuple[Weighed, Array]:
     """Give each part's posterior, whose weight is the sample's likelihood, and whether the sensor bends too much."""
     levels, kinds = None, kinds_of(layout.guards)
-    if layout.guards:
+    if bounds := layout.bounds:
         one = jnp.ones_like(t)
         now = parts, motion_of(model, layout.parts, t, one, parts) if any(kinds) else None
-        levels = read_guards(model, layout.guards, t[None], one, *jax.tree.map(lambda leaf: leaf[:, None], now)).level
-        levels = gathered(jax.tree.map(lambda leaf: leaf[:, 0], levels), layout.walls, Level.absent(levels))
+        levels = read_guards(model, bounds, t[None], one, *jax.tree.map(lambda leaf: leaf[:, None], now)).level
+        levels = jax.tree.map(lambda leaf: leaf[:, 0], levels)
+        # The density does not vanish on a wall that reflects.
+        levels = levels._replace(diffusion=jnp.where(bounds.each(lambda edge: edge.reflects), 0, levels.diffusion))
+        levels = gathered(levels, members(bounds.source, range(len(layout.slots))), Level.absent(levels))
     groups = layout.parts.split((parts, levels)) if len(views) > 1 else [(parts, levels)]
     pairs = zip(views, groups, strict=True)
     return concatenate([jax.vmap(functools.partial(_weigh, view, kinds))(*group) for view, group in pairs])

@@ -19,7 +19,9 @@ _PARTS, _ENTRIES = 64, 1200
 def label_options(modes: Sequence[Mode], reachable: Callable[[int, int], Labels], parts: int | None) -> list[Labels]:
     """List ever finer labels, with more routes and then more recent jumps, as long as they fit."""
     # Jumps that only change the mode need no count: the mode and the sheet tell one of them from two.
-    kicks = any(isinstance(j.trigger, Rate) and j.reset and j.target(k) == k for k, m in enumerate(modes) for j in m.jumps)
+    kicks = any(
+        isinstance(j.trigger, Rate) and j.reset and j.target(k) == k for k, m in enumerate(modes) for j in m.jumps
+    )
     options = [reachable(1, 0)]
     for routes, depth in [(1, 1), (2, 1), *((_CODES, depth + 1) for depth in range(_CODES if kicks else 1))]:
         if len((option := reachable(routes, depth)).flat) > (parts or _PARTS):
@@ -37,7 +39,8 @@ def spend(options: Sequence[Labels], parts: int) -> Labels:
 def default_parts(options: Sequence[Labels], model: Model, *, bent_flow: bool, bent_sensor: bool) -> int:
     """Choose the number of parts for a system."""
     sheets, routed = len(options[0].flat), len(options[-1].flat)
-    triggers = [jump.trigger for mode in model.modes for jump in mode.jumps if not isinstance(jump.trigger, At)]
+    jumps = [jump for k, mode in enumerate(model.modes) for jump in mode.jumps if not jump.reflects(k)]
+    triggers = [jump.trigger for jump in jumps if not isinstance(jump.trigger, At)]
     # Two parts hold the skew that one guard leaves, and routes are worth more than that.
     parts = max(routed, UNSPLIT * (sheets if routed >= _CODES * sheets else routed)) if triggers else sheets
     if bent_flow or bent_sensor:
@@ -47,7 +50,10 @@ def default_parts(options: Sequence[Labels], model: Model, *, bent_flow: bool, b
     # Early and late mass end far apart in a corner, and where chance takes it out of a flow that bends.
     if model.shape("rate") or (model.bends_anywhere and any(len(mode.jumps) > 1 for mode in model.modes)):
         parts = max(parts, _SLICES // 2 * routed)
-    for mode in model.modes:
+    for k, mode in enumerate(model.modes):
+        # One cut Gaussian holds the law at one wall, and not that between two.
+        if len(mode.guards) > 1 and any(jump.reflects(k) for jump in mode.jumps):
+            parts = max(parts, _SLICES // 2 * routed)
         if Model((mode,), model.scale, model.control).shape("drift") > Shape.AFFINE:
             rated = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
             parts = max(parts, routed * (_SLICES if any(g.diffusive for g in mode.guards) else _SLICES // 2 * rated))

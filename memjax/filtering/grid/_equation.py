@@ -15,7 +15,7 @@ from memjax.filtering._options import read_box
 from memjax.filtering.grid._box_density import BoxDensity, Moments, reports
 from memjax.filtering.grid._moment_ode import moment_rates
 from memjax.filtering.grid._ode_options import check_moment_ode, moment_ode
-from memjax.filtering.grid._refusals import refuse_conditions, refuse_known_times
+from memjax.filtering.grid._refusals import refuse_conditions_and_walls, refuse_known_times
 from memjax.maxent._basis import positions
 from memjax.maxent._dual import AbstractDualSolver
 from memjax.model._checks import check_system
@@ -58,7 +58,7 @@ class MomentEquation(eqx.Module):
         self.system, self.box = floats_to_arrays(system), read_box(box)
         self.order, self.nodes, self.solver = order, nodes, solver
         check_moment_ode(system, order, 1, self.box)
-        refuse_conditions(system.modes())
+        refuse_conditions_and_walls(system.modes())
         refuse_known_times(system.modes())
 
     @property

@@ -50,8 +50,8 @@ class _Passengers(eqx.Module):
 
     def added_to(self, modes: tuple[Mode, ...]) -> list[Mode]:
         return [
-            Mode(self._padded(mode.velocity), self._padded(mode.loading), [self._jump(jump) for jump in mode.jumps])
-            for mode in modes
+            Mode(self._padded(mode.velocity), self._padded(mode.loading), [self._jump(jump, k) for jump in mode.jumps])
+            for k, mode in enumerate(modes)
         ]
 
     def _blind(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,7 +64,7 @@ class _Passengers(eqx.Module):
 
         return padded
 
-    def _jump(self, jump: Jump) -> Jump:
+    def _jump(self, jump: Jump, mode: int) -> Jump:
         def reset(t: Scalar, x: Vector, u: Any, noise: Array | None = None) -> Vector:
             after = jump.land(t, x[: self.size], u, x[:0] if noise is None else noise)
             phase = (t - self.start) / (self.span + TINY**2)
@@ -76,7 +76,7 @@ class _Passengers(eqx.Module):
         elif isinstance(trigger, Rate):
             trigger = Rate(self._blind(trigger.intensity))
         when = None if jump.when is None else self._blind(jump.when)
-        return Jump(trigger, reset, to=jump.to, noise_size=jump.noise_size, when=when)
+        return Jump(trigger, None if jump.reflects(mode) else reset, to=jump.to, noise_size=jump.noise_size, when=when)
 
 
 def transitions(engine: Engine, state: State, inputs: Inputs) -> tuple[Transitions, Int[Array, " component"]]:
