@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from memjax.model._events import Events
     from memjax.model._guards import At, Plane, Rate, Surface
     from memjax.model._hybrid import AbstractSystem, Jump, Mode
+    from memjax.model._likelihood import Likelihood
     from memjax.model._noise import Noise
     from memjax.model._parameters import parameter
     from memjax.model._prior import Gaussian
@@ -50,6 +51,7 @@ __all__ = [
     "Gaussian",
     "Jump",
     "LaggedThermostat",
+    "Likelihood",
     "MaxEntDensity",
     "Mode",
     "MomentEquation",
@@ -104,6 +106,7 @@ _HOMES = {
     "model._events": ("Events",),
     "model._guards": ("At", "Plane", "Rate", "Surface"),
     "model._hybrid": ("AbstractSystem", "Jump", "Mode"),
+    "model._likelihood": ("Likelihood",),
     "model._noise": ("Noise",),
     "model._parameters": ("parameter",),
     "model._prior": ("Gaussian",),

@@ -20,6 +20,7 @@ from memjax._trees import take
 from memjax.filtering._engine import Inputs
 from memjax.filtering._update import _OUTLIER_WIDTH, observed_channels
 from memjax.model._hybrid import AbstractSystem
+from memjax.model._likelihood import AnySensor, Likelihood
 from memjax.model._prior import Prior
 from memjax.model._sensor import Sensor
 from memjax.model._timetable import Timetable
@@ -41,7 +42,7 @@ class Model(NamedTuple):
     """What the particles follow. It leaves out the filter's options, so that those do not recompile it."""
 
     system: AbstractSystem
-    sensor: Sensor
+    sensor: AnySensor
     prior: Prior
     max_step: Float[Array, ""] | None
 
@@ -113,7 +114,7 @@ def particle_filter(
     starts = (inputs.start + np.cumsum(spans, dtype=float) - spans).astype(spans.dtype)
     inputs, rng = inputs._replace(start=starts), np.random.default_rng(np.asarray(jax.random.key_data(key)))
     bands = np.stack([np.broadcast_to(bound, (len(spans), len(model.prior.mean))) for bound in band], 1)
-    noise, rows = _noise_moments(model.sensor), []
+    noise, rows = _noise_moments(model.sensor) if isinstance(model.sensor, Sensor) else (), []
 
     def blocks() -> Iterator[tuple[slice, np.ndarray]]:
         for first in range(0, count, BLOCK):
@@ -123,7 +124,10 @@ def particle_filter(
     for k in range(len(spans)):
         row = take(inputs, np.s_[k, ...])
         cloud, seen = _joined([_move(model, row, take(cloud, block), seed) for block, seed in blocks()])
-        logs, wild = _log_weights(model.sensor, noise, np.isfinite(row.y).ravel(), seen, cloud.path.ok)
+        if isinstance(model.sensor, Sensor):
+            logs, wild = _log_weights(model.sensor, noise, np.isfinite(row.y).ravel(), seen, cloud.path.ok)
+        else:
+            logs, wild = np.where(cloud.path.ok & np.isfinite(seen), np.asarray(seen, float), -np.inf), np.zeros(count)
         logs = logs.reshape(_SWARMS, -1)
         total = np.logaddexp.reduce(logs, 1)
         if not np.isfinite(total).all():
@@ -157,21 +161,22 @@ def _draw(model: Model, row: Inputs, seed: UInt32[ArrayLike, "2"]) -> PathCarry:
 
 
 @eqx.filter_jit
-def _move(model: Model, row: Inputs, cloud: PathCarry, seed: UInt32[ArrayLike, "2"]) -> tuple[PathCarry, _Seen]:
-    """Carry a block over an interval, and show it the sample."""
+def _move(model: Model, row: Inputs, cloud: PathCarry, seed: UInt32[ArrayLike, "2"]) -> tuple[PathCarry, Any]:
+    """Carry a block over an interval, and show it the sample. Of a `Likelihood`, it sees only the log density."""
     modes, control = model.system.modes(), PathStepControl(row.span, 1, model.max_step)
     table, y = Timetable.of(modes), jnp.asarray(row.y)
-    observed, y = observed_channels(y, model.sensor.noise), jnp.where(jnp.isfinite(y), y, 1)
 
-    def move(key: PRNGKeyArray, index: Array) -> tuple[PathCarry, _Seen]:
+    def move(key: PRNGKeyArray, index: Array) -> tuple[PathCarry, Any]:
         carry = follow(model.system, table, take(cloud, index)._replace(key=key), row.start, row.control, control)
-        sensor, x = (
-            in_context(model.sensor, len(modes), row.start + row.span, row.control, carry.path.mode),
-            carry.path.x,
-        )
-        residual = sensor.evaluate(y, x)
+        t, x, mode = row.start + row.span, carry.path.x, carry.path.mode
+        if isinstance(model.sensor, Likelihood):
+            logs = [model.sensor.given(t, row.control, number).evaluate(y, x)[0] for number in range(len(modes))]
+            return carry._replace(key=None), jnp.stack(logs)[mode]
+        sensor = in_context(model.sensor, len(modes), t, row.control, mode)
+        observed, sample = observed_channels(y, sensor.noise), jnp.where(jnp.isfinite(y), y, 1)
+        residual = sensor.evaluate(sample, x)
         tame = jax.vmap(lambda wild: sensor.noise.log_density(residual, observed & ~wild))(_wild(len(observed)))
-        return carry._replace(key=None), _Seen(residual, tame, sensor.log_jacobian(y, x, observed))
+        return carry._replace(key=None), _Seen(residual, tame, sensor.log_jacobian(sample, x, observed))
 
     return map_paths(move, _keys(seed), jnp.arange(BLOCK))
 
@@ -190,7 +195,7 @@ def _noise_moments(sensor: Sensor) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_weights(
-    sensor: Sensor, noise: tuple[np.ndarray, np.ndarray], observed: np.ndarray, seen: _Seen, alive: np.ndarray
+    sensor: Sensor, noise: tuple[np.ndarray, ...], observed: np.ndarray, seen: _Seen, alive: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the sample's log density for each particle, and the share of it that outliers make up.
 

@@ -9,9 +9,9 @@ from memjax.cli._compiling import running_once
 from memjax.cli._model import load_system, read_settings
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._text import as_json, lines, tell
+from memjax.filtering.batch._names import Model
 from memjax.io._limits import ROWS
 from memjax.io._writing import csv_text, printable, write_files
-from memjax.learning._names import Model
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._prior import Gaussian
 from memjax.plot._canvas import SAMPLES, TRUTH, add_legend, literal, panels

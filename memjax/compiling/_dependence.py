@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,34 +29,72 @@ class Shape(enum.IntEnum):
     STEPPED = 3
 
 
-def shape_of(function: Callable[[Array], Any], argument: Any) -> Shape:
-    """Classify a function by the operations in its traced program. It errs towards the more general shape."""
+class Form(NamedTuple):
+    """What a value does with a vector argument. It errs towards the more general."""
+
+    shape: Shape = Shape.CONSTANT
+    reads: tuple[frozenset[int], ...] = (frozenset(),)
+    """The entries of the argument that each entry depends on, or one set for all of them."""
+    bends: frozenset[int] = frozenset()
+    """The entries in which it is not affine with a constant slope."""
+
+    @property
+    def read(self) -> frozenset[int]:
+        """The entries that it depends on at all."""
+        return frozenset().union(*self.reads)
+
+    def entries(self, count: int) -> tuple[frozenset[int], ...]:
+        """Give `reads` for each of `count` entries."""
+        return self.reads if len(self.reads) == count else (self.read,) * count
+
+
+def forms_of(function: Callable[[Array], Any], argument: Any) -> list[Form]:
+    """Classify each result of a function by the operations in its traced program."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    return max(_shapes(jaxpr, [Shape.AFFINE] * len(jaxpr.invars)), default=Shape.CONSTANT)
+    sizes = (getattr(variable.aval, "size", 1) for variable in jaxpr.invars)
+    return _forms(jaxpr, [Form(Shape.AFFINE, tuple(frozenset([k]) for k in range(size))) for size in sizes])
 
 
-def _shapes(jaxpr: Jaxpr, arguments: Sequence[Shape]) -> list[Shape]:
-    known: dict[Any, Shape] = dict(zip(jaxpr.invars, arguments, strict=True))
+def shape_of(function: Callable[[Array], Any], argument: Any) -> Shape:
+    """Tell the most that any result of a function does with its argument."""
+    return max((form.shape for form in forms_of(function, argument)), default=Shape.CONSTANT)
 
-    def read(variable: Any) -> Shape:
-        return Shape.CONSTANT if isinstance(variable, Literal) else known.get(variable, Shape.CONSTANT)
+
+def _forms(jaxpr: Jaxpr, arguments: Sequence[Form]) -> list[Form]:
+    known: dict[Any, Form] = dict(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(variable: Any) -> Form:
+        return Form() if isinstance(variable, Literal) else known.get(variable, Form())
 
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
-        if any(inputs):
+        if any(form.shape for form in inputs):
             known.update(zip(equation.outvars, _results(equation, inputs), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _results(equation: JaxprEqn, inputs: list[Shape]) -> list[Shape]:
+def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
     if name in _CALLS and len(inner) == 1:
-        return _shapes(inner[0], inputs)
+        return _forms(inner[0], inputs)
+    shapes, read = [form.shape for form in inputs], frozenset().union(*(form.read for form in inputs))
     real = all(jnp.issubdtype(getattr(var.aval, "dtype", bool), jnp.inexact) for var in equation.outvars)
-    linear = name in _LINEAR or (name in _PRODUCTS and sum(map(bool, inputs)) == 1) or (name == "div" and not inputs[1])
+    linear = name in _LINEAR or (name in _PRODUCTS and sum(map(bool, shapes)) == 1) or (name == "div" and not shapes[1])
     least = Shape.STEPPED if name in _STEPS or not real else Shape.AFFINE if linear else Shape.CONTINUOUS
-    within = (shape for body in inner if not linear for shape in _shapes(body, [Shape.AFFINE] * len(body.invars)))
-    return [max(least, *inputs, *within)] * len(equation.outvars)
+    within = (f.shape for body in inner if not linear for f in _forms(body, [Form(Shape.AFFINE)] * len(body.invars)))
+    bends = frozenset().union(*(form.bends for form in inputs), read if least > Shape.AFFINE else ())
+    form = Form(max(least, *shapes, *within), (read,), bends)
+
+    # Entries are told apart only where a vector is taken apart or put together.
+    avals: list[Any] = [variable.aval for variable in equation.invars]
+    if name in ("slice", "unstack", "concatenate", "stack", "convert_element_type") and avals[0].ndim <= 1:
+        reads = tuple(entry for each, aval in zip(inputs, avals, strict=True) for entry in each.entries(aval.size))
+        if name == "unstack":
+            return [form._replace(reads=(entry,)) for entry in reads]
+        if name == "slice" and avals[0].ndim:
+            reads = reads[equation.params["start_indices"][0] : equation.params["limit_indices"][0]]
+        return [form._replace(reads=reads) if name != "stack" or not avals[0].ndim else form]
+    return [form] * len(equation.outvars)
 
 
 def depends(function: Callable[[Array], Any], argument: Array) -> bool:

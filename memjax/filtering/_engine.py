@@ -1,6 +1,7 @@
 """The filter's loop: prediction and update in one scan."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,9 +22,10 @@ from memjax.filtering._repair import repair
 from memjax.filtering._result import Result
 from memjax.filtering._schedule import Schedule, unscheduled
 from memjax.filtering._start import scaled
-from memjax.filtering._update import observed_channels, update, without_missing
+from memjax.filtering._update import observed_channels, update, update_by_likelihood, without_missing
 from memjax.model._guards import Rate
 from memjax.model._hybrid import AbstractSystem, Mode
+from memjax.model._likelihood import AnySensor, Likelihood
 from memjax.model._noise import Noise
 from memjax.model._parameters import within_bounds
 from memjax.model._prior import Gaussian, Prior, mode_weights
@@ -74,7 +76,7 @@ class Engine(eqx.Module):
     system: AbstractSystem
     modes: tuple[Mode, ...]
     """Those of the system, from `traced_once`."""
-    sensor: Sensor | None
+    sensor: AnySensor | None
     method: AbstractMethod
     scale: Vector
     max_step: Scalar | None
@@ -110,7 +112,7 @@ class Engine(eqx.Module):
             weight = jnp.where(own, mass.weight / max(own.sum(), 1), 0)
             spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
             mixtures.append(Mixture(mass._replace(weight=weight), multipliers, 0 * weight if spontaneous else None))
-        outliers = jnp.zeros(1 if self.sensor is None else self.sensor.noise.size, time.dtype)
+        outliers = jnp.zeros(self.sensor.noise.size if isinstance(self.sensor, Sensor) else 1, time.dtype)
         taken, closed = Schedule.of(self.modes).past(time), None if self.events is None else jnp.int32(0)
         return State(tuple(mixtures), outliers, taken, closed), status | notes.status
 
@@ -138,13 +140,18 @@ class Engine(eqx.Module):
         closed, log_likelihood = predicted.tally or (None, jnp.zeros_like(inputs.span))
         after, notes, innovation = State(predicted.sheets, state.outliers, taken, closed), predicted.notes, None
         if inputs.y is not None and self.sensor is not None:
-            sensor, y = self._sensor(self.sensor, inputs.y, inputs.noise), inputs.y
+            y, last = inputs.y, state.outliers
             dynamics = self.dynamics(inputs.start + inputs.span, 0 * inputs.span, inputs.control)
-            # A belief may come from a filter with another sensor.
-            last = state.outliers if len(state.outliers) == sensor.noise.size else jnp.zeros(sensor.noise.size, y.dtype)
+            if isinstance(self.sensor, Likelihood):
+                bayes = functools.partial(update_by_likelihood, sensor=self.sensor)
+            else:
+                sensor = self._sensor(self.sensor, y, inputs.noise)
+                bayes = functools.partial(update, sensor=sensor)
+                # A belief may come from a filter with another sensor.
+                last = last if len(last) == sensor.noise.size else jnp.zeros(sensor.noise.size, y.dtype)
             # Running the update again in the reverse pass is cheaper than storing its intermediate values.
             seen = jax.checkpoint(
-                lambda sheets, last: update(self.method, dynamics, sheets, sensor, y, last), prevent_cse=False
+                lambda sheets, last: bayes(self.method, dynamics, sheets, y=y, last_outliers=last), prevent_cse=False
             )(after.sheets, last)
             after, notes = State(seen.sheets, seen.outliers, taken, closed), summed([notes, seen.notes])
             log_likelihood, innovation = log_likelihood + seen.log_likelihood, seen.innovation
@@ -182,8 +189,14 @@ class Engine(eqx.Module):
         """Turn one step into its result, in the user's units."""
         belief = self.belief(state, inputs.start + inputs.span, inputs.control)
         mean, cov = mean_and_cov(state.sheets, self.scale)
-        status = record.status | flag(~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood) | (diagonal(cov) < 0), Status.NOT_FINITE)
-        if inputs.y is not None and self.sensor is not None:
+        status = record.status | flag(
+            ~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood) | (diagonal(cov) < 0), Status.NOT_FINITE
+        )
+        if inputs.y is not None and isinstance(self.sensor, Likelihood):
+            status |= flag(
+                isinstance(own := self.sensor.log_density, eqx.Module) and ~within_bounds(own), Status.BAD_NOISE
+            )
+        elif inputs.y is not None and isinstance(self.sensor, Sensor):
             noise = self._sensor(self.sensor, inputs.y, inputs.noise).noise
             unread = inputs.noise is not None and ~observed_channels(inputs.y, noise).any()
             status |= flag(~((noise.ok | unread) & within_bounds(self.sensor)), Status.BAD_NOISE)

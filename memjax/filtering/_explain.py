@@ -15,6 +15,7 @@ from memjax.filtering._engine import Inputs
 from memjax.filtering._result import Result
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import AbstractSystem, Jump, Mode
+from memjax.model._likelihood import AnySensor, Likelihood
 from memjax.model._prior import Prior, mode_weights
 from memjax.model._probes import axis_points
 from memjax.model._sensor import Sensor
@@ -25,7 +26,7 @@ _STEPS, _DEVIATIONS = 200, 2.0
 Function = Callable[[Array, Array, Any], Array]
 
 
-def explain(system: AbstractSystem, sensor: Sensor | None, prior: Prior, inputs: Inputs, result: Result) -> str:
+def explain(system: AbstractSystem, sensor: AnySensor | None, prior: Prior, inputs: Inputs, result: Result) -> str:
     """Describe the first step of a result that cannot be trusted."""
     failed = np.flatnonzero(~np.asarray(trusted(result.status)))
     if not len(failed):
@@ -35,6 +36,8 @@ def explain(system: AbstractSystem, sensor: Sensor | None, prior: Prior, inputs:
     words = f"Step {k}, at t = {float(end):.6g}, is the first that failed: {status.name}."
     if result.status[k] & Status.ROUNDED.value:
         return f"{words} Rounding to float32 swallowed the belief or a step; set `jax_enable_x64`, or move the origin."
+    if isinstance(sensor, Likelihood) and result.status[k] & Status.OUTLIER.value:
+        return f"{words} The sensor's `log_density` finds that sample impossible for every state of the belief."
     if not status & Status.NOT_FINITE:
         return words
     span, y, u = take((inputs.span, inputs.y, inputs.control), k)
@@ -49,7 +52,7 @@ def explain(system: AbstractSystem, sensor: Sensor | None, prior: Prior, inputs:
     with jax.debug_nans(False):
         fault, points = _follow(modes, points, end - span, span, u)
         for index, xs in enumerate(points):
-            if fault is None and sensor is not None and y is not None:
+            if fault is None and isinstance(sensor, Sensor) and y is not None:
                 given, sample = sensor.given(end, u, index), jnp.where(jnp.isfinite(y), y, 1)
                 name = f"sensor's residual in mode {index}"
                 fault = _first_fault(name, lambda t, x, u, s=given, y=sample: s.evaluate(y, x), end, xs, u)

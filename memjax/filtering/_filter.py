@@ -34,6 +34,7 @@ from memjax.maxent._dual import AbstractDualSolver
 from memjax.model._checks import check_system
 from memjax.model._events import Events
 from memjax.model._hybrid import AbstractSystem
+from memjax.model._likelihood import AnySensor
 from memjax.model._noise import Noise
 from memjax.model._prior import Gaussian, Prior, mode_weights
 from memjax.model._probes import check_prior, check_values
@@ -55,7 +56,7 @@ class MomentFilter(eqx.Module):
 
     Args:
         system: The hybrid system.
-        sensor: The sensor. `propagate` and `predict` need none.
+        sensor: A `Sensor` or a `Likelihood`. `propagate` and `predict` need none.
         order: The highest degree of the moments: 2, 4 or 6.
         sheets: How many densities each mode has. Mass moves on to the next with every jump.
         method: `"auto"` takes the closed form at order 2 with no box, and otherwise the grid. `"grid"` always does.
@@ -73,7 +74,7 @@ class MomentFilter(eqx.Module):
     """
 
     system: AbstractSystem
-    sensor: Sensor | None
+    sensor: AnySensor | None
     box: tuple[Float[Array, " state"], Float[Array, " state"]] | None
     solver: AbstractDualSolver | None
     max_step: Float[Array, ""] | None
@@ -88,7 +89,7 @@ class MomentFilter(eqx.Module):
     def __init__(
         self,
         system: AbstractSystem,
-        sensor: Sensor | None = None,
+        sensor: AnySensor | None = None,
         *,
         order: int = 2,
         sheets: int = 2,
@@ -243,6 +244,8 @@ class MomentFilter(eqx.Module):
             u = jax.tree.map(lambda leaf: np.asarray(leaf)[0], us)
             with eagerly():
                 _check_known(self, prior, origin, u)
+                if isinstance(self.sensor, Sensor) and ys is not None and not is_traced(ys):
+                    self.sensor.given(origin, u, 0).check_invertible(ys, prior.mean, prior.cov)
         return Series(Inputs(origin, spans, ys, us, noise), valid, self._events(events, origin, spans))
 
     def _events(self, events: Events | None, origin: Array, spans: Array) -> EventLog | None:
@@ -269,8 +272,11 @@ class MomentFilter(eqx.Module):
                 raise ValueError("This filter has no sensor; pass one to `MomentFilter`, or call `propagate`.")
             for mode in range(len(labels.slots) if "mode" in self.sensor.context else 1):
                 self.sensor.given(first.start, first.control, mode).check(first.y, scale)
-            if first.noise is not None and first.noise.size != self.sensor.noise.size:
-                raise ValueError(f"`noise` has {first.noise.size} channel(s); the sensor has {self.sensor.noise.size}.")
+            if first.noise is not None:
+                if not isinstance(self.sensor, Sensor):
+                    raise ValueError("`noise` is for a `Sensor`; give a `Likelihood` what changes by step in `us`.")
+                if first.noise.size != (size := self.sensor.noise.size):
+                    raise ValueError(f"`noise` has {first.noise.size} channel(s); the sensor has {size}.")
         method = self._method(len(scale), labels)
         modes = traced_once(self.system.modes())
         return Engine(self.system, modes, self.sensor, method, scale, self.max_step, events, self.max_substeps, labels)

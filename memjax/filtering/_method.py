@@ -12,11 +12,15 @@ from jaxtyping import Array, Float, Int
 from memjax._trees import take
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Matrix, Scalar, Vector
 from memjax.filtering._events import Tally
+from memjax.filtering._evidence import Evidence
 from memjax.filtering._mass import Mass, Weighed
 from memjax.filtering._observation import Linearised, Observation
 from memjax.maxent._density import MaxEntDensity
 from memjax.model._hybrid import Jump
 from memjax.model._prior import Prior
+
+View = Observation | Evidence
+"""A sample, as a function of the scaled state."""
 
 
 class Mixture(NamedTuple):
@@ -99,13 +103,13 @@ class AbstractMethod(eqx.Module):
     def linearise(self, observation: Observation, mean: Vector, cov: Matrix, /) -> Linearised:
         """Fit a line to a residual over a Gaussian."""
 
-    def split(self, sheets: tuple[Mixture, ...], views: Sequence[Observation]) -> tuple[Mixture, ...]:
+    def split(self, sheets: tuple[Mixture, ...], views: Sequence[View]) -> tuple[Mixture, ...]:
         """Share the mass of every mode out anew among its components, if that suits the sample better."""
         return sheets
 
     @abc.abstractmethod
     def weigh_all(
-        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[Observation]
+        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[View]
     ) -> tuple[Weighed, Report]:
         """Apply Bayes' rule to all components of all modes. The weights of the result are the sample's likelihoods.
 

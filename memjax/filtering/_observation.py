@@ -1,6 +1,7 @@
 """One sample, and Kalman's update of a Gaussian by it."""
 
 import dataclasses
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from memjax._linalg import cholesky, diagonal, dot, identity, sandwich, solve_lower
+from memjax.compiling._dependence import Form, forms_of
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._normal import LOG_ROOT_TWO_PI
 from memjax.model._sensor import Sensor
@@ -72,6 +74,11 @@ class Observation:
         """Evaluate the residual."""
         return jnp.where(self.observed, self.sensor.evaluate(self.y, x * self.scale) / self.unit, 0)
 
+    @functools.cached_property
+    def form(self) -> Form:
+        """What the residual does with the state."""
+        return forms_of(lambda x: self.sensor.evaluate(self.y, x), self.scale)[0]
+
     def is_linear(self) -> bool:
         """Tell whether the residual is affine in the state."""
         return self.reader.is_linear(self)
@@ -83,6 +90,10 @@ class Observation:
     def log_jacobian(self, x: Vector) -> Scalar:
         """Give what turns a log density of the residual into one of `y`."""
         return self.sensor.log_jacobian(self.y, x * self.scale, self.observed) - self._log_unit()
+
+    def log_likelihoods(self, points: Float[Array, "node state"]) -> Float[Array, " node"]:
+        """Evaluate the log density of `y` at many states."""
+        return jax.vmap(lambda x: self.log_noise(self.residual(x)) + self.log_jacobian(x))(points)
 
     def _log_unit(self) -> Scalar:
         return dot(jnp.log(self.unit), self.observed.astype(self.unit.dtype))

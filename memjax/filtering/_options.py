@@ -20,6 +20,7 @@ from memjax.filtering.grid._grid import Grid
 from memjax.maxent._basis import exponents
 from memjax.maxent._dual import LBFGS, AbstractDualSolver
 from memjax.model._hybrid import AbstractSystem
+from memjax.model._likelihood import AnySensor
 from memjax.model._sensor import Sensor
 
 MAX_GRID_STATES = 4
@@ -42,8 +43,8 @@ def check_options(
     """Refuse options of the wrong type or out of range."""
     if not isinstance(system, AbstractSystem):
         raise TypeError(f"`system` is {system!r}; pass an instance of a subclass of `AbstractSystem`.")
-    if not isinstance(sensor, Sensor | None):
-        raise TypeError(f"`sensor` is {sensor!r}; pass a `Sensor`.")
+    if not isinstance(sensor, AnySensor | None):
+        raise TypeError(f"`sensor` is {sensor!r}; pass a `Sensor` or a `Likelihood`.")
     if not isinstance(solver, AbstractDualSolver | None):
         raise TypeError(f"`solver` is {solver!r}; pass `LBFGS()` or `Newton()`.")
     if method != "moment_ode" and (not isinstance(order, int) or order not in (2, 4, 6)):
@@ -90,7 +91,7 @@ def check_parts(reachable: Labels, parts: int | None) -> None:
 
 def share_out(
     system: AbstractSystem,
-    sensor: Sensor | None,
+    sensor: AnySensor | None,
     size: int,
     control: Any,
     reachable: Callable[[int, int], Labels],
@@ -107,10 +108,10 @@ def share_out(
     return spend(options, parts or eqx.filter_eval_shape(default, jnp.ones(size), control))
 
 
-def _bends(sensor: Sensor | None, x: Array, control: Any) -> bool:
+def _bends(sensor: AnySensor | None, x: Array, control: Any) -> bool:
     """Tell whether a residual is not affine in the state. One that cannot be traced gets its error from the update."""
-    if sensor is None:
-        return False
+    if not isinstance(sensor, Sensor):
+        return sensor is not None
     try:
         given = sensor.given(x[0], control, 0)
         return shape_of(lambda x: given.evaluate(sensor.noise.std, x), x) > Shape.AFFINE

@@ -20,7 +20,7 @@ class Result(eqx.Module):
         belief: The whole belief.
         log_likelihoods: The log density of each sample given the earlier ones; zero for a missing one.
         innovations: Each channel's residual, standardised by its predicted mean and deviation; zero where the
-            channel is missing. `None` without samples.
+            channel is missing. `None` without samples, and for a `Likelihood`.
         jumps: The expected number of jumps in the interval that ends here, given the earlier samples.
         status: The flags of `Status`.
         adjustment: How far the moments had to be moved to be those of a density, in deviations.

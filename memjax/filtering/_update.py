@@ -14,11 +14,13 @@ from memjax._linalg import TINY, diagonal, dot, identity, log_weight, sandwich
 from memjax._status import Status, flag
 from memjax._trees import concatenate, select, stack
 from memjax.filtering._dynamics import Dynamics, Scalar
+from memjax.filtering._evidence import IMPOSSIBLE, Evidence
 from memjax.filtering._mass import Mass, move, pool
-from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, split_like
+from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Report, split_like, summed
 from memjax.filtering._normal import LOG_ROOT_TWO_PI
 from memjax.filtering._observation import Channels, Observation
 from memjax.filtering._repair import floored, noted
+from memjax.model._likelihood import Likelihood
 from memjax.model._noise import Noise
 from memjax.model._sensor import Sensor
 
@@ -37,7 +39,7 @@ class Update(NamedTuple):
     sheets: tuple[Mixture, ...]
     notes: Diagnostics
     log_likelihood: Scalar
-    innovation: Channels
+    innovation: Channels | None
     outliers: Channels
     """The probability that each channel was an outlier, when it was last seen."""
 
@@ -115,13 +117,9 @@ def update(
     mixed = jax.vmap(mix)(before, after, shares)
     if slopes is not None:
         mixed = jax.vmap(_widened, (0, 0, None))(mixed, slopes, jnp.where(rejected, last_outliers, 0))
-    pieces = split_like(sheets, (jax.vmap(floored)(mixed), report.multipliers))
     status, adjustment = noted(shares, report.status, report.adjustment)
     seen = Update(
-        tuple(
-            Mixture(mass, multipliers, sheet.unexposed)
-            for (mass, multipliers), sheet in zip(pieces, split, strict=True)
-        ),
+        _as_sheets(split, mixed, report),
         Diagnostics(status | flag((outlier > 0.5) | rejected.any(), Status.OUTLIER), adjustment),
         top + jnp.log(total) + log_rejected,
         innovation,
@@ -132,6 +130,44 @@ def update(
     result = select(observed.any(), seen, unseen)
     status = result.notes.status | flag(jnp.isnan(y), Status.MISSING) | flag(jnp.isinf(y), Status.OUTLIER)
     return result._replace(notes=result.notes._replace(status=status))
+
+
+def update_by_likelihood(
+    method: AbstractMethod,
+    dynamics: Dynamics,
+    sheets: tuple[Mixture, ...],
+    sensor: Likelihood,
+    y: Array,
+    last_outliers: Channels,
+) -> Update:
+    """Do what `update` does for a `Likelihood`, which has no outliers. A sample that no state can give is left out."""
+    count = len(sheets) if "mode" in sensor.context else 1
+    views = [Evidence(sensor.given(dynamics.start, dynamics.control, i), y, dynamics.scale) for i in range(count)]
+    split = method.split(sheets, views)
+    before = concatenate([sheet.mass for sheet in split])
+    (log_likelihoods, after), report = method.weigh_all(dynamics, split, views)
+    logs = log_weight(before.weight) + log_likelihoods
+    total, shares = jax.nn.logsumexp(logs), jax.nn.softmax(logs)
+    mixed = jax.vmap(lambda share, *both: select(share > _NEGLIGIBLE, *both)._replace(weight=share))(
+        shares, after, before
+    )
+    seen = Update(
+        _as_sheets(split, mixed, report), noted(shares, report.status, report.adjustment), total, None, last_outliers
+    )
+
+    observed = views[0].sensor.evaluate(y, dynamics.scale)[1]
+    impossible, zero = observed & ~(total > IMPOSSIBLE / 2), jnp.zeros_like(total)
+    notes = Diagnostics(flag(impossible, Status.OUTLIER | Status.UNRESOLVED), zero)
+    unseen = Update(
+        sheets, notes, jnp.where(impossible, math.log(jnp.finfo(zero.dtype).tiny), zero), None, last_outliers
+    )
+    result = select(observed & ~impossible, seen, unseen)
+    return result._replace(notes=summed([result.notes, Diagnostics(flag(jnp.isnan(y), Status.MISSING), zero)]))
+
+
+def _as_sheets(like: tuple[Mixture, ...], masses: Mass, report: Report) -> tuple[Mixture, ...]:
+    pieces = split_like(like, (jax.vmap(floored)(masses), report.multipliers))
+    return tuple(Mixture(*piece, sheet.unexposed) for piece, sheet in zip(pieces, like, strict=True))
 
 
 def _traced_once(sensor: Sensor) -> Sensor:

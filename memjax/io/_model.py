@@ -11,18 +11,19 @@ import jax
 
 from memjax._arrays import as_float, floats_to_arrays
 from memjax.filtering._filter import MomentFilter
+from memjax.filtering.batch._names import Model, learnable
 from memjax.io import _limits
 from memjax.io._model_parts import listed, numbers, prior_data, read_prior, read_sensor, sensor_data
 from memjax.io._writing import write_files
-from memjax.learning._names import Model, learnable
 from memjax.maxent._dual import LBFGS, Newton
 from memjax.model._hybrid import AbstractSystem
+from memjax.model._likelihood import Likelihood
 from memjax.model._prior import Prior
 from memjax.systems import BUILT_IN, LaggedThermostat
 
-# Version 2 adds `parts`, `max_step`, the method "moment_ode" and `LaggedThermostat`. A model that needs none of them is
-# written as version 1, which memjax 0.1 reads.
-FORMAT, VERSION = "memjax-model", 2
+# Version 2 adds `parts`, `max_step`, the method "moment_ode" and `LaggedThermostat`, and version 3 adds `Likelihood`. A
+# model is written in the first version that can hold it, so that older releases read it.
+FORMAT, VERSION = "memjax-model", 3
 _SOLVERS = {cls.__name__: cls for cls in (LBFGS, Newton)}
 _OPTIONS = ("order", "sheets", "method", "nodes", "max_substeps")
 
@@ -41,7 +42,7 @@ def save_model(
     """Write a filter and a prior as JSON. If that fails, an existing file stays as it was.
 
     Of a system of your own, the name and the parameters are saved. A residual of the form `y - A x - b` is
-    saved as its numbers; any other must be given to `load_model`, with its own parameters.
+    saved as its numbers; any other, or a `Likelihood`, must be given to `load_model`, with its own parameters.
 
     Args:
         path: The file.
@@ -70,9 +71,10 @@ def model_bytes(flt: MomentFilter, prior: Prior, notes: Mapping[str, Any]) -> by
     options = {name: getattr(flt, name) for name in _OPTIONS} | {"box": listed(flt.box), "solver": solver}
     newer = {"parts": flt.parts, "max_step": listed(flt.max_step)}
     is_new = newer != dict.fromkeys(newer) or flt.method == "moment_ode" or type(flt.system) is LaggedThermostat
+    version = VERSION if isinstance(flt.sensor, Likelihood) else 2 if is_new else 1
     data = {
         "format": FORMAT,
-        "version": VERSION if is_new else 1,
+        "version": version,
         "system": {
             "name": name,
             "built_in": BUILT_IN.get(name) is type(flt.system),
@@ -81,7 +83,7 @@ def model_bytes(flt: MomentFilter, prior: Prior, notes: Mapping[str, Any]) -> by
         },
         "sensor": flt.sensor and sensor_data(flt.sensor, len(prior.mean)),
         "prior": prior_data(prior),
-        "filter": options | newer if is_new else options,
+        "filter": options | newer if version > 1 else options,
         "notes": dict(notes),
     }
     try:
@@ -94,14 +96,14 @@ def load_model(
     path: str | os.PathLike[str],
     *,
     system: AbstractSystem | type[AbstractSystem] | None = None,
-    residual: Callable[..., Any] | None = None,
+    residual: Callable[..., Any] | Likelihood | None = None,
 ) -> SavedModel:
     """Read a file that `save_model` or `memjax fit` wrote. Nothing in it is imported or run.
 
     Args:
         path: The file.
         system: For a system that is not built in, its class or an instance. It gets the saved parameters.
-        residual: The sensor's residual, if that was not linear.
+        residual: The sensor's residual, if that was not linear; or its `Likelihood`.
 
     Raises:
         ValueError: If the file is damaged, has a newer version, or needs `system` or `residual`.
@@ -137,7 +139,7 @@ def _parse(content: bytes) -> dict[str, Any]:
     return data
 
 
-def _read(data: dict[str, Any], system: Any, residual: Callable[..., Any] | None) -> SavedModel:
+def _read(data: dict[str, Any], system: Any, residual: Any) -> SavedModel:
     prior, options = read_prior(data["prior"]), data["filter"]
     if data["version"] == 1:
         options = options | {"parts": None, "max_step": None}

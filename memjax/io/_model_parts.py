@@ -1,6 +1,5 @@
 """The sensor, the noise and the prior of a saved model, to and from plain data."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from memjax.compiling._dependence import depends
 from memjax.maxent._basis import exponents
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._quadrature import gauss_legendre
+from memjax.model._likelihood import AnySensor, Likelihood
 from memjax.model._noise import Noise
 from memjax.model._noise_maxent import MaxEntShape
 from memjax.model._noise_shapes import GaussianShape, StudentShape
@@ -57,8 +57,10 @@ def _optional(data: dict[str, Any], name: str) -> np.ndarray | None:
     return None if data[name] is None else numbers(data, name)
 
 
-def sensor_data(sensor: Sensor, size: int) -> dict[str, Any]:
-    """Describe a sensor of `size` states. A residual that is not linear is left for the loader to give."""
+def sensor_data(sensor: AnySensor, size: int) -> dict[str, Any]:
+    """Describe a sensor of `size` states. A likelihood or a residual that is not linear is left for the loader."""
+    if isinstance(sensor, Likelihood):
+        return {"residual": {"kind": "likelihood"}}
     return {
         "residual": _residual_data(sensor, size),
         "noise": _noise_data(sensor.noise),
@@ -88,8 +90,12 @@ def _residual_data(sensor: Sensor, size: int) -> dict[str, Any]:
     return {"kind": "linear", "matrix": listed(residual.matrix), "offset": listed(residual.offset)}
 
 
-def read_sensor(data: dict[str, Any], size: int, residual: Callable[..., Any] | None) -> Sensor:
+def read_sensor(data: dict[str, Any], size: int, residual: Any) -> AnySensor:
     """Rebuild a sensor, with the caller's `residual` if there is one."""
+    if data["residual"]["kind"] == "likelihood":
+        if residual is None:
+            raise ValueError("its sensor is a `Likelihood`, and code is never saved. Pass it again as `residual`.")
+        return residual if isinstance(residual, Likelihood) else Likelihood(residual)
     noise = _read_noise(data["noise"])
     if residual is None:
         saved = data["residual"]

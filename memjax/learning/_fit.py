@@ -29,6 +29,7 @@ from memjax.learning._search import Found, Search
 from memjax.learning._starts import from_starts
 from memjax.model._events import Events
 from memjax.model._prior import Prior
+from memjax.model._sensor import Sensor
 
 if TYPE_CHECKING:
     import optax
@@ -197,7 +198,7 @@ def _summarise(
         return each if data.several else each[0]
 
     doubts = _doubts(converged, budget, names[undetermined], names[at_bound]) + [ROUGH_WARNING] * bool(rough)
-    if data.series.inputs.y is not None and flt.sensor is not None:
+    if data.series.inputs.y is not None and isinstance(flt.sensor, Sensor):
         seen = data.seen().reshape(point.innovations.shape)
         wrong = misfits(point.innovations, seen, outliers, float(flt.sensor.outlier_probability))
         stayed = np.abs(point.vector - free.start) <= _ASIDE * np.abs(free.start)

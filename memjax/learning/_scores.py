@@ -19,6 +19,7 @@ from memjax.filtering.batch._names import Model
 from memjax.filtering.batch._recordings import Recordings
 from memjax.learning._free import Free
 from memjax.learning._likelihood import Likelihood, Point, information_of
+from memjax.model._sensor import Sensor
 
 # With more numbers than this in one recording, the reverse pass is sooner than a forward one for each, although it
 # gives no sample's score and so needs more steps.
@@ -156,7 +157,7 @@ def _run(flt: MomentFilter, point: Any, recording: tuple[Any, Series, dict[int, 
     flt, prior = with_arrays(flt, prior, fixed | varied)
     if series.inputs.noise is not None:
         series = eqx.tree_at(lambda s: s.inputs.noise.std, series, series.inputs.noise.std * inflation)
-    elif flt.sensor is not None:
+    elif isinstance(flt.sensor, Sensor):
         flt = eqx.tree_at(lambda f: f.sensor.noise.std, flt, flt.sensor.noise.std * inflation)
     result = run_series(flt, prior, series)
     return result.log_likelihoods, result.status, result.innovations

@@ -1,6 +1,5 @@
 """A sensor, given by its residual."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_float
+from memjax._arrays import as_float, is_traced
+from memjax.compiling._dependence import Shape, has_slope, shape_of
 from memjax.model._checks import check_indices
+from memjax.model._context import as_pytree, context_of, with_context
 from memjax.model._noise import Noise
 from memjax.model._parameters import check_bounds, parameter
+from memjax.model._runtime_checks import staged
 
 # A residual may be defined for one sign of y only, and y may be in any units.
 _MAGNITUDES = 10.0 ** np.arange(-15, 16)
@@ -22,6 +24,8 @@ _LENGTHS = 2.0 ** -np.arange(24)
 _MAX_NEWTON_STEPS = 50
 # The margin for rounding inside a residual, in units of the last place.
 _ROUNDINGS = 64
+
+_NOT_INVERTIBLE = "It must be invertible in `y`; for counts, yes or no, or readings under a limit, use a `Likelihood`."
 
 
 class Sensor(eqx.Module):
@@ -41,9 +45,7 @@ class Sensor(eqx.Module):
     outlier_probability: Float[Array, ""] = parameter(1e-20, lower=0, upper=1)
 
     def __init__(self, residual: Callable[..., Any], noise: Noise, *, outlier_probability: Any = 1e-20) -> None:
-        # A plain function is wrapped as a pytree with no leaves, so that the sensor can pass through `jax.jit`.
-        is_leaf = callable(residual) and jax.tree_util.all_leaves([residual])
-        self.residual = jax.tree_util.Partial(residual) if is_leaf else residual
+        self.residual = as_pytree(residual)
         self.noise = noise
         self.outlier_probability = as_float(outlier_probability)
 
@@ -59,23 +61,13 @@ class Sensor(eqx.Module):
     @property
     def context(self) -> tuple[str, ...]:
         """Those of `t`, `u` and `mode` that the residual names as keyword-only arguments."""
-        try:
-            named = inspect.signature(self.residual).parameters
-        except (TypeError, ValueError):
-            return ()
-        given = getattr(self.residual, "keywords", {}).keys() | getattr(
-            getattr(self.residual, "func", None), "keywords", {}
-        )
-        wanted = (name for name in ("t", "u", "mode") if name in named and name not in given)
-        return tuple(name for name in wanted if named[name].kind is inspect.Parameter.KEYWORD_ONLY)
+        return context_of(self.residual)
 
     def given(self, t: Any, u: Any, mode: int) -> "Sensor":
         """Fix the time, the control input and the mode, so that the residual is a function of `y` and `x` alone."""
         if not self.context:
             return self
-        values = {"t": t, "u": u, "mode": mode}
-        keywords = {name: values[name] for name in self.context}
-        return eqx.tree_at(lambda s: s.residual, self, lambda y, x: self.residual(y, x, **keywords))
+        return eqx.tree_at(lambda s: s.residual, self, with_context(self.residual, t, u, mode))
 
     def _call(self, y: Array, x: Array) -> Array:
         try:
@@ -109,6 +101,23 @@ class Sensor(eqx.Module):
                 "return one value for each. It takes the sample first, as `residual(y, x)`."
             )
         check_indices("The sensor's `residual`", self._call, {"y": y, "x": x})
+        if not has_slope(lambda y: self._call(y, jnp.ones(x.shape, x.dtype)), jnp.ones(y.shape, y.dtype)):
+            raise ValueError(f"The sensor's `residual` has no slope in `y`. {_NOT_INVERTIBLE}")
+
+    def check_invertible(self, ys: Array, mean: Float[Array, " state"], cov: Float[Array, "state state"]) -> None:
+        """Raise a `ValueError` if the residual is flat in `y` at one of the rows `ys`, for states near `mean`."""
+        self.check(jax.ShapeDtypeStruct(ys.shape[1:], ys.dtype), mean)
+        if shape_of(lambda y: self._call(y, mean), jax.ShapeDtypeStruct(ys.shape[1:], ys.dtype)) <= Shape.AFFINE:
+            return
+
+        def flat(y: Array, x: Array) -> Array:
+            return self.log_jacobian(y, x, jnp.isfinite(y).reshape(self.noise.size)) == -jnp.inf
+
+        near = np.stack([mean, np.asarray(mean) + np.sqrt(np.diag(cov))])
+        with staged(), jax.debug_nans(False):
+            rows = jax.jit(lambda ys, near: jax.vmap(jax.vmap(flat, (None, 0)), (0, None))(ys, near).all(1))(ys, near)
+        if not is_traced(rows) and np.any(rows := np.asarray(rows)):
+            raise ValueError(f"The sensor's `residual` is flat in `y` at `ys[{rows.argmax()}]`. {_NOT_INVERTIBLE}")
 
     def evaluate(self, y: Float[Array, "*size"], x: Float[Array, " state"]) -> Float[Array, " size"]:
         """Compute the residual."""

@@ -13,7 +13,9 @@ from memjax._arrays import as_float, floats_to_arrays, is_traced
 from memjax._status import Status
 from memjax._trees import take, ungrouped
 from memjax.model._checks import check_system
+from memjax.model._context import with_context
 from memjax.model._hybrid import AbstractSystem
+from memjax.model._likelihood import AnySensor, Likelihood
 from memjax.model._prior import Prior, mode_weights
 from memjax.model._probes import check_prior, check_values, prior_behind, value_faults
 from memjax.model._sensor import Sensor
@@ -35,7 +37,7 @@ _MAX_REFINE = 1024
 
 def simulate(
     system: AbstractSystem,
-    sensor: Sensor | None,
+    sensor: AnySensor | None,
     prior: Prior,
     ts: Any,
     *,
@@ -72,7 +74,9 @@ def simulate(
     system, sensor, us = floats_to_arrays(system), floats_to_arrays(sensor), _inputs(us, len(dts))
     u, mean, cov = take(us, 0), prior.mean, prior.cov
     check_system(system, len(mean), u)
-    if sensor is not None:
+    if isinstance(sensor, Likelihood) and _draw_of(sensor) is None:
+        raise ValueError("This `Likelihood` cannot be simulated; give it `draw`, a function of a key and the state.")
+    if isinstance(sensor, Sensor):
         _check_sensor(sensor, origin, mean, u, len(system.modes()), len(dts))
     check_prior(system, origin, mean, cov, mode_weights(prior, len(system.modes())), u)
     check_values(system, origin, mean, cov, u)
@@ -81,8 +85,8 @@ def simulate(
 
 
 def _check_options(sensor: Any, prior: Any, refine: Any, max_step: Any, **counts: Any) -> None:
-    if not isinstance(sensor, Sensor | None):
-        raise TypeError(f"`sensor` is a {type(sensor).__name__}; pass a `Sensor`, or None for no measurements.")
+    if not isinstance(sensor, AnySensor | None):
+        raise TypeError(f"`sensor` is a {type(sensor).__name__}; pass a `Sensor`, a `Likelihood`, or None.")
     if not isinstance(prior, Prior):
         raise TypeError(f"`prior` is a {type(prior).__name__}; pass a `Gaussian` or a `MaxEntDensity`.")
     for name, count in counts.items():
@@ -143,7 +147,7 @@ def map_paths(function: Callable[..., Any], *arguments: Array) -> Any:
 @eqx.filter_jit
 def _simulate(
     system: AbstractSystem,
-    sensor: Sensor | None,
+    sensor: AnySensor | None,
     prior: Prior,
     origin: Array,
     ts: Array,
@@ -195,11 +199,20 @@ def in_context(sensor: Sensor, modes: int, t: Array, u: Any, mode: Int[Array, ""
     return eqx.tree_at(lambda sensor: sensor.residual, sensor, residual)
 
 
-def _measure(sensor: Sensor, modes: int, path: tuple[Any, ...], key: PRNGKeyArray) -> tuple[Array, Array]:
+def _draw_of(sensor: Likelihood) -> Any:
+    return sensor.draw or getattr(sensor.log_density, "draw", None)
+
+
+def _measure(sensor: AnySensor, modes: int, path: tuple[Any, ...], key: PRNGKeyArray) -> tuple[Array, Array]:
     """Measure a path, given as its times, states, inputs and modes."""
 
     def measure(row: tuple[Any, ...]) -> tuple[Array, Array]:
         k, (t, x, u, mode), key = row
+        if isinstance(sensor, Likelihood):
+            draws = [
+                jnp.asarray(with_context(_draw_of(sensor), t, u, number)(key, x), x.dtype) for number in range(modes)
+            ]
+            return (y := jnp.stack(draws)[mode]), ~jnp.isnan(y).any()
         now = in_context(sensor_at(sensor, k), modes, t, u, mode)
         y, solved = now.invert(now.noise.sample(key), x)
         return y, solved & now.noise.ok

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from memjax._arrays import floats_to_arrays
+from memjax.filtering.batch._names import labels
 from memjax.io._recording import Recording
 from memjax.learning._fit import fit
-from memjax.learning._names import labels
 from memjax.learning._progress import Interrupted
 from memjax.learning._result import FitWarning
 from memjax.model._hybrid import AbstractSystem

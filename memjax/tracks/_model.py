@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from memjax.filtering.batch._names import Leaf, Model, find, learnable
 from memjax.io._model import SavedModel, with_leaves
 from memjax.io._model_parts import LinearResidual
-from memjax.learning._names import Leaf, Model, find, learnable
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._noise import Noise
 from memjax.model._prior import Gaussian, Prior

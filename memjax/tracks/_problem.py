@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from memjax.filtering._filter import MomentFilter
+from memjax.filtering.batch._names import Model
 from memjax.io._cells import time_text
 from memjax.io._model import SavedModel
 from memjax.io._model_parts import LinearResidual
 from memjax.learning._likelihood import padded_length
-from memjax.learning._names import Model
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._prior import Prior
 from memjax.systems import LaggedThermostat, Neuron, Thermostat, WallPendulum

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from memjax.filtering.batch._names import labels
 from memjax.io._writing import aligned
 from memjax.learning._fit import ROUGH_WARNING, bound_warning
-from memjax.learning._names import labels
 from memjax.learning._result import Fit, digits
 from memjax.tracks._model import file_sign, label, measured_states, parameters, vertical
 from memjax.tracks._problem import Problem

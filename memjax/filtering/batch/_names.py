@@ -52,7 +52,11 @@ def learnable(model: Model) -> list[Leaf]:
                 owner, bounds = type(node), declared.get(part, (-math.inf, math.inf))
             node = _child(node, key, part)
             parts.append(str(part))
-        if owner is not MaxEntShape and (owner is not MaxEntDensity or parts[-1] in ("center", "frame")):
+        if (
+            parts[:2] != ["sensor", "draw"]
+            and owner is not MaxEntShape
+            and (owner is not MaxEntDensity or parts[-1] in ("center", "frame"))
+        ):
             leaves.append(Leaf(".".join(parts), position, value.shape, bounds[0], bounds[1], owner or Model))
     return leaves
 

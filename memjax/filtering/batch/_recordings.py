@@ -17,6 +17,7 @@ from memjax.filtering.batch._names import Model
 from memjax.maxent._density import MaxEntDensity
 from memjax.model._events import Events
 from memjax.model._prior import Gaussian, Prior
+from memjax.model._sensor import Sensor
 from memjax.model._times import intervals
 
 
@@ -93,7 +94,7 @@ def lay_out(
             "Inside `jit`, `vmap` or `grad`, use `jax.vmap` on `flt.run`."
         )
     logs = _event_lists(events)
-    channels = 0 if flt.sensor is None else flt.sensor.noise.size
+    channels = flt.sensor.noise.size if isinstance(flt.sensor, Sensor) else int(flt.sensor is not None)
     several = logs is not None or _depth(ts) > 1 or _has_recordings(ys, np.shape(ts), channels)
     if several:
         if events is not None and logs is None:

@@ -11,12 +11,11 @@ from jaxtyping import Array
 from memjax._linalg import TINY, root
 from memjax._status import Status, flag
 from memjax._trees import concatenate, take
-from memjax.compiling._dependence import Shape, shape_of
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Matrix, Scalar, Vector
 from memjax.filtering._frame import cut_gaussian_density
 from memjax.filtering._labels import Labels
 from memjax.filtering._mass import Mass, Weighed
-from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, Report, split_like
+from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, Report, View, split_like
 from memjax.filtering._observation import Linearised, Observation
 from memjax.filtering._start import second_order_start
 from memjax.filtering.closed_form._layout import Edge, Layout, Rows
@@ -82,17 +81,17 @@ class ClosedForm(AbstractMethod):
         return [[wall for edge, wall in walls if edge.mode == index] for index in range(len(masses))]
 
     def is_linear(self, observation: Observation, /) -> bool:
-        return shape_of(observation.residual, observation.scale) <= Shape.AFFINE
+        return not observation.form.bends
 
     def linearise(self, observation: Observation, mean: Vector, cov: Matrix, /) -> Linearised:
         reading = read_sensor(observation, mean, cov)[1]
         return Linearised(mean, reading.value, reading.slope, reading.error)
 
-    def split(self, sheets: tuple[Mixture, ...], views: Sequence[Observation]) -> tuple[Mixture, ...]:
+    def split(self, sheets: tuple[Mixture, ...], views: Sequence[View]) -> tuple[Mixture, ...]:
         return _with(sheets, split_for(views, [sheet.mass for sheet in sheets], self.labels.width))
 
     def weigh_all(
-        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[Observation]
+        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[View]
     ) -> tuple[Weighed, Report]:
         layout, parts = Layout.of(dynamics.modes, self.labels), concatenate([sheet.mass for sheet in sheets])
         posterior, coarse = weigh(Model.of(dynamics), layout, dynamics.start, parts, views)

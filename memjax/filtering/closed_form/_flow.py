@@ -21,7 +21,7 @@ from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
 from memjax.filtering.closed_form._layout import Rows
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._points import PROBES, Bend, Points, bend_of, read, regress
+from memjax.filtering.closed_form._points import PROBES, Bend, Points, bend_of, points_of, read, regress
 from memjax.maxent._quadrature import gauss_legendre
 
 TURN = 0.6
@@ -101,7 +101,7 @@ class Linear(NamedTuple):
 
 def motion_of(model: Model, rows: Rows, t: Scalar, length: Scalar, masses: Mass) -> Motion:
     """Read the drift and the noise over Gaussians at one time."""
-    drift = read(lambda x: model.velocity(rows, t, x), model.points(masses.mean, masses.cov, bent=not model.is_linear))
+    drift = read(lambda x: model.velocity(rows, t, x), points_of(masses.mean, masses.cov, model.bent("drift")))
     return Motion(length * drift.value, length * drift.slope, length * model.noise(rows, t, masses.mean))
 
 
@@ -144,7 +144,7 @@ def _fly_points(model: Model, rows: Rows, starts: Array, lengths: Array, masses:
 
     # Half of the noise widens the points, so that the drift's average is right to second order in time.
     first = noise_at(0.0, masses.mean[:, None])
-    points = model.points(masses.mean, masses.cov + first[:, 0] / 2, bent=True)
+    points = points_of(masses.mean, masses.cov + first[:, 0] / 2, model.bent("drift", "noise", flown=True) or {0})
     paths = list(runge_kutta(slope, points.x))
 
     # Each probe follows one point, so together they cover the Gaussian and the substep.

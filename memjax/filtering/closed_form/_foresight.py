@@ -13,7 +13,7 @@ from memjax.filtering._normal import cut
 from memjax.filtering.closed_form._flow import Motion
 from memjax.filtering.closed_form._layout import Layout, gathered
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._points import Bend, Points, Reading, bend_of, regress
+from memjax.filtering.closed_form._points import Bend, Points, Reading, bend_of, points_of, regress
 
 # A guard is looked for up to this many intervals or radians of the flow ahead, at these shares of that time.
 _AHEAD, _TIMES = 2.0, np.linspace(0, 1, 9)
@@ -28,7 +28,8 @@ def foresee(model: Model, layout: Layout, t: Scalar, sheets: Mass, motion: Motio
     `layout` has one slot for each sheet, and `motion` is per interval.
     """
     rows, dtype = layout.guards, t.dtype
-    points, sheets, motion = take((model.points(sheets.mean, sheets.cov, bent=True), sheets, motion), rows.source)
+    points = points_of(sheets.mean, sheets.cov, {*range(len(model.scale) - model.passengers)})
+    points, sheets, motion = take((points, sheets, motion), rows.source)
     velocity = motion.velocity[:, None] + jax.vmap(dot)(points.x - sheets.mean[:, None], motion.slope.mT)
     acceleration = jax.vmap(dot)(velocity, motion.slope.mT)
     horizon = _AHEAD * jax.lax.rsqrt(1 + jax.vmap(fastest_rate)(motion.slope) ** 2)

@@ -18,7 +18,7 @@ from memjax.filtering._normal import cut
 from memjax.filtering.closed_form._flow import RELATIVE, Flow, Motion
 from memjax.filtering.closed_form._layout import Rows
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._points import PROBES, Bend, Points, Reading, bend_of, lifted, read
+from memjax.filtering.closed_form._points import PROBES, Bend, Points, Reading, bend_of, lifted, points_of, read
 
 NOTHING, FAR = 1e-9, 6.0
 """A probability too small to matter, and the deviations beyond which a normal law has no more than that."""
@@ -92,7 +92,7 @@ def read_guards(
     Both may differ by row. Without the `motion`, only the distances count.
     A `tangent` at the mean is cheaper than the average over points.
     """
-    points = model.points(masses.mean, masses.cov, bent=model.shape("guard") > Shape.AFFINE and not tangent)
+    points = points_of(masses.mean, masses.cov, set() if tangent else model.bent("guard"))
     points, masses, motion = take((points, masses, motion), rows.source)
     conditional = rows.each(lambda edge: edge.jump.when is not None)
 

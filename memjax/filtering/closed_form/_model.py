@@ -11,14 +11,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import dot
-from memjax.compiling._dependence import Shape, shape_of
+from memjax.compiling._dependence import Form, Shape, forms_of, shape_of
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
+from memjax.filtering._evidence import IMPOSSIBLE, Evidence
 from memjax.filtering._observation import Observation
 from memjax.filtering.closed_form._layout import Edge, Rows
-from memjax.filtering.closed_form._points import Points, Reading, lifted, points_of, read
+from memjax.filtering.closed_form._points import Points, Reading, lifted, points_of, read, regress
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump, Mode
 
@@ -99,33 +101,41 @@ class Model:
                     yield from (jump.trigger.level, _condition(jump))
                 elif kind == "rate" and isinstance(jump.trigger, Rate):
                     yield jump.trigger.intensity
+                elif kind == "reset":
+                    yield functools.partial(jump.land, noise=jnp.zeros(jump.noise_size, self.scale.dtype))
 
     @functools.cached_property
-    def _shapes(self) -> Callable[[str, bool], Shape]:
+    def _forms(self) -> Callable[[str, bool], list[Form]]:
         t, x, u = self.scale[0], self.scale, self.control
 
         @functools.cache
-        def shapes(kind: str, timed: bool) -> Shape:
+        def forms(kind: str, timed: bool) -> list[Form]:
             def every(value: Array) -> list[Array]:
                 return [f(value, x, u) if timed else f(t, value, u) for f in self._functions(kind)]
 
-            return shape_of(every, t if timed else x)
+            return forms_of(every, t if timed else x)
 
-        return shapes
+        return forms
 
     def shape(self, *kinds: str) -> Shape:
-        """Tell the most that any "drift", "noise", "guard" or "rate" does with the state."""
-        return max(self._shapes(kind, False) for kind in kinds)
+        """Tell the most that any "drift", "noise", "guard", "rate" or "reset" does with the state."""
+        return max((form.shape for kind in kinds for form in self._forms(kind, False)), default=Shape.CONSTANT)
 
     def timed(self, *kinds: str) -> bool:
         """Tell whether any function of these kinds depends on the time."""
-        return any(self._shapes(kind, True) for kind in kinds)
+        return any(form.shape for kind in kinds for form in self._forms(kind, True))
 
-    def bends(self, jumps: list[Jump]) -> bool:
-        """Tell whether the reset of any of these jumps is not affine in the state."""
-        t, u, noise = self.scale[0], self.control, jnp.zeros(max(jump.noise_size for jump in jumps), self.scale.dtype)
-        every = shape_of(lambda x: [jump.land(t, x, u, noise[: jump.noise_size]) for jump in jumps], self.scale)
-        return every > Shape.AFFINE
+    def bent(self, *kinds: str, flown: bool = False) -> frozenset[int]:
+        """Give the states in which such a function is not affine. If they are `flown`, also all that feed those."""
+        states = frozenset().union(*(form.bends for kind in kinds for form in self._forms(kind, False)))
+        # Any slope of a rate or of a diffusion takes a Gaussian to something else.
+        states = states.union(
+            *(form.read for kind in {"noise", "rate"} & {*kinds} for form in self._forms(kind, False))
+        )
+        feeds = [form.entries(len(self.scale)) for form in self._forms("drift", False)]
+        for _ in range(flown * len(self.scale)):
+            states = states.union(*(row[k] for row in feeds for k in states))
+        return frozenset(k for k in states if k < len(self.scale) - self.passengers)
 
     def shape_of_noise(self, jump: Jump) -> Shape:
         """Tell the most that a reset does with its noise."""
@@ -147,18 +157,22 @@ class Model:
         """Whether a drift is not affine, or a diffusion depends on the state."""
         return self.shape("drift") > Shape.AFFINE or self.shape("noise") > Shape.CONSTANT
 
-    @functools.cached_property
+    @property
     def jumps_bend(self) -> bool:
         """Whether a guard, a condition or a reset is not affine."""
-        jumps = [jump for mode in self.modes for jump in mode.jumps]
-        return bool(jumps) and (self.shape("guard") > Shape.AFFINE or self.bends(jumps))
-
-    def points(self, mean: Array, cov: Array, *, bent: bool) -> Points:
-        """Lay out points for Gaussians, or only their means for a function that is not `bent`."""
-        return points_of(mean, cov, (len(self.scale) - self.passengers) * bent)
+        return self.shape("guard", "reset") > Shape.AFFINE
 
 
 def read_sensor(observation: Observation, mean: Vector, cov: Array) -> tuple[Points, Reading]:
     """Read a sample's residual over one Gaussian."""
-    points = points_of(mean, cov, 0 if observation.is_linear() else len(mean))
+    points = points_of(mean, cov, observation.form.bends)
     return points, read(jax.vmap(observation.residual), points)
+
+
+def read_evidence(evidence: Evidence, mean: Vector, cov: Array) -> tuple[Points, Reading]:
+    """Read a sample's log-likelihood over one Gaussian, without the quadratic terms, which keep it Gaussian."""
+    points = points_of(mean, cov, evidence.form.read or {0})
+    values = evidence.log_likelihoods(points.x)
+    reading = regress(points, jnp.where(values > IMPOSSIBLE, values, jnp.max(values) - 1)[:, None])
+    degrees = np.arange(len(reading.rest)) // points.axes[0].shape[1]
+    return points, reading._replace(rest=jnp.where(np.isin(degrees, (1, 2))[:, None], reading.rest, 0))

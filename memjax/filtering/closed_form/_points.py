@@ -9,7 +9,7 @@ constant term is the function's mean and the linear terms are its slope. The oth
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from memjax._linalg import TINY, cholesky, diagonal, dot, identity, resolution, sandwich, solve_lower
+from memjax._trees import take
 
 PROBES = (np.arange(24) + 0.4 + 0.2 * (np.arange(24) * (5**0.5 - 1) / 2 % 1)) / 24
 """The times in a substep at which a path is checked. No gap reaches a twentieth, and they follow no period."""
@@ -69,18 +70,21 @@ class Points(NamedTuple):
         return factor, jnp.asarray(self.whiten)[: factor.shape[1]]
 
 
-def points_of(mean: Float[Array, "*batch state"], cov: Float[Array, "*batch state state"], bent: int) -> Points:
-    """Lay out points for a function that is affine in all but the first `bent` states."""
-    if not bent:
+def points_of(mean: Float[Array, "*batch state"], cov: Float[Array, "*batch state state"], states: Set[int]) -> Points:
+    """Lay out points for a function that is affine in all but these `states`. They come first in the factor."""
+    if not (bent := len(states)):
         return Points(mean[..., None, :])
+    order = np.argsort([k not in states for k in range(mean.shape[-1])], kind="stable")
+    back = np.argsort(order)
     # A slope comes from differences, so a flat Gaussian is widened until they keep a third of the digits.
     least = float(jnp.finfo(mean.dtype).eps) ** (2 / 3)
 
     def one(mean: Array, cov: Array) -> Points:
         floor = jax.lax.stop_gradient((resolution(mean) + least * jnp.abs(mean)) ** 2 + least * jnp.abs(diagonal(cov)))
-        factor = cholesky(cov + floor[None] * identity(mean))
+        factor = cholesky(take(take(cov + floor[None] * identity(mean), order).T, order))
+        factor, whiten = take(factor, back), take(solve_lower(factor, identity(mean)).T, back).T
         nodes = jnp.asarray(_rule(len(mean), bent).nodes, mean.dtype)
-        return Points(mean[None] + dot(nodes, factor.T), factor[:, :bent], solve_lower(factor, identity(mean)))
+        return Points(mean[None] + dot(nodes, factor.T), factor[:, :bent], whiten)
 
     return lifted(one, mean.ndim - 1)(mean, cov)
 

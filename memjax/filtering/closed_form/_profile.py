@@ -147,7 +147,13 @@ def close(mass: Mass, level: Level, kinds: Kinds, switch: Array | None = None) -
         # The flux of a short substep needs the profile to end exactly on the guard, whatever the table's error.
         retreat += level.absorbing * deviation * ((profile.alpha + mean) / spread - target)
     parent = Mass(mass.weight, mass.mean - gain * (mean / spread), mass.cov + (1 / variance - 1) * outer(gain, gain))
-    source = parent if switch is None else jax.tree.map(lambda cut, own: cut + switch.astype(cut.dtype) * ramp(ratio, 2.5, 2.0) * (own - cut), parent, mass)
+    source = (
+        parent
+        if switch is None
+        else jax.tree.map(
+            lambda cut, own: cut + switch.astype(cut.dtype) * ramp(ratio, 2.5, 2.0) * (own - cut), parent, mass
+        )
+    )
     return Closure(profile, log_mass, mean, spread, parent, source, retreat, peclet)
 
 

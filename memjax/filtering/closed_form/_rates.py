@@ -15,7 +15,7 @@ from memjax.filtering.closed_form._flow import Flow
 from memjax.filtering.closed_form._flux import Packets
 from memjax.filtering.closed_form._layout import Rows
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._points import PROBES, Bend, Points, Reading, bend_of, read
+from memjax.filtering.closed_form._points import PROBES, Bend, Points, Reading, bend_of, points_of, read
 from memjax.filtering.closed_form._survivors import Loss
 from memjax.maxent._quadrature import gauss_legendre
 
@@ -50,7 +50,7 @@ def expose(model: Model, rows: Rows, starts: Array, lengths: Array, flows: Flow,
     bend = Bend(0 * starts, 0 * flows.end.cov)
     if model.shape("rate"):
         middle = jax.tree.map(lambda leaf: leaf.mean(1), stages)
-        points, nodes = model.points(middle.mean, middle.cov, bent=True), jnp.asarray(_NODES, starts.dtype)
+        points, nodes = points_of(middle.mean, middle.cov, model.bent("rate") or {0}), jnp.asarray(_NODES, starts.dtype)
         direction, bend = jax.vmap(_steepest)(points, read(lambda x: rate(times[:1] * 0 + 0.5, x)[..., None], points))
     gains = jax.vmap(jax.vmap(spread_along, (0, None)))(stages, direction)[1]
     rates = rate(times, stages.mean[:, :, None] + nodes[None, None, :, None] * gains[:, :, None])

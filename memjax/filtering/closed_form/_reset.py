@@ -14,7 +14,7 @@ from memjax.compiling._dependence import Shape
 from memjax.filtering._mass import Mass, normal_rule
 from memjax.filtering.closed_form._layout import Rows
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._points import Points, Reading, bend_of, lifted, read
+from memjax.filtering.closed_form._points import Points, Reading, bend_of, lifted, points_of, read
 
 # The nodes of a reset's noise, by the most that the reset does with it. An even number of Gauss-Hermite nodes has none
 # at the kink of `abs`. A step is placed by equally likely nodes, to half of one node's probability.
@@ -46,7 +46,7 @@ def reset(model: Model, rows: Rows, t: Array, masses: Mass) -> Image:
     jumps = [group.edge.jump for group in rows.groups if group.edge]
     rule = _noise_rule(max(jump.noise_size for jump in jumps), max(map(model.shape_of_noise, jumps)))
     nodes, weights = (jnp.asarray(x, masses.mean.dtype) for x in rule)
-    axes, points = masses.weight.ndim, model.points(masses.mean, masses.cov, bent=model.bends(jumps))
+    axes, points = masses.weight.ndim, points_of(masses.mean, masses.cov, model.bent("reset"))
 
     def landed(x: Array) -> Array:
         return model.land(rows, t, x, jnp.broadcast_to(nodes[:, None], (*x.shape[:-1], nodes.shape[1])))

@@ -13,12 +13,14 @@ from memjax._trees import concatenate, grouped, stack, take, ungrouped
 from memjax.compiling._dependence import has_slope
 from memjax.filtering._cut_gaussian import CutGaussian, nearest
 from memjax.filtering._dynamics import HalfSpace, Scalar
+from memjax.filtering._evidence import Evidence, weigh_by_evidence
 from memjax.filtering._mass import Mass, Weighed, normalise, pool_logs, spread_along
+from memjax.filtering._method import View
 from memjax.filtering._observation import ChannelMatrix, Channels, Linearised, Observation
 from memjax.filtering.closed_form._flow import motion_of
 from memjax.filtering.closed_form._layout import Layout, gathered, members
 from memjax.filtering.closed_form._level import FAR, Level, read_guards
-from memjax.filtering.closed_form._model import Model, read_sensor
+from memjax.filtering.closed_form._model import Model, read_evidence, read_sensor
 from memjax.filtering.closed_form._points import Bend, bend_of
 from memjax.filtering.closed_form._profile import Kinds, close, cut_again, kinds_of
 from memjax.filtering.closed_form._regroup import tidied
@@ -39,14 +41,14 @@ _BENT = 1.0
 _NEEDED = (0.1, 0.5)  # between these bends of a sensor, in deviations of its noise, a part is split
 
 
-def split_for(views: Sequence[Observation], modes: Sequence[Mass], width: int) -> Mass:
+def split_for(views: Sequence[View], modes: Sequence[Mass], width: int) -> Mass:
     """Split the parts of each sheet across the direction in which the residual bends most."""
     parts = concatenate(modes)
-    if width <= UNSPLIT or all(view.is_linear() for view in views):
+    if width <= UNSPLIT or all(isinstance(view, Observation) and view.is_linear() for view in views):
         return parts
 
-    def bend(view: Observation, part: Mass) -> Bend:
-        points, reading = read_sensor(view, part.mean, part.cov)
+    def bend(view: View, part: Mass) -> Bend:
+        points, reading = (read_sensor if isinstance(view, Observation) else read_evidence)(view, part.mean, part.cov)  # pyright: ignore[reportArgumentType]
         return bend_of(points, reading.rest, jnp.ones_like(reading.value))
 
     groups = modes if len(views) > 1 else [parts]
@@ -66,7 +68,7 @@ def split_for(views: Sequence[Observation], modes: Sequence[Mass], width: int) -
     return jax.lax.cond(dot(parts.weight, need) > 0, split, lambda: parts)
 
 
-def weigh(model: Model, layout: Layout, t: Scalar, parts: Mass, views: Sequence[Observation]) -> tuple[Weighed, Array]:
+def weigh(model: Model, layout: Layout, t: Scalar, parts: Mass, views: Sequence[View]) -> tuple[Weighed, Array]:
     """Give each part's posterior, whose weight is the sample's likelihood, and whether the sensor bends too much."""
     levels, kinds = None, kinds_of(layout.guards)
     if bounds := layout.bounds:
@@ -82,13 +84,16 @@ def weigh(model: Model, layout: Layout, t: Scalar, parts: Mass, views: Sequence[
     return concatenate([jax.vmap(functools.partial(_weigh, view, kinds))(*group) for view, group in pairs])
 
 
-def _weigh(observation: Observation, kinds: Kinds, mass: Mass, levels: Level | None) -> tuple[Weighed, Bool[Array, ""]]:
+def _weigh(observation: View, kinds: Kinds, mass: Mass, levels: Level | None) -> tuple[Weighed, Bool[Array, ""]]:
     cut_gaussian = None
-    if observation.sensor.noise.is_mixture:
+    if isinstance(observation, Observation) and observation.sensor.noise.is_mixture:
         parent, cutter = _uncut(mass, levels, kinds)
     else:
         cut_gaussian = CutGaussian.fit(mass, None if levels is None else nearest(mass, _walls(mass, levels)))
         parent, cutter = Mass(mass.weight, *cut_gaussian[:2]), cut_gaussian.cut
+        if isinstance(observation, Evidence):
+            (log_weight, posterior), coarse = weigh_by_evidence(cut_gaussian, observation)
+            return Weighed(log_weight - cutter(parent).log_weight, posterior), coarse
     uneven = has_slope(observation.log_jacobian, mass.mean)
 
     def one(

@@ -18,12 +18,14 @@ from memjax._trees import select, stack
 from memjax.filtering._approach import Approach
 from memjax.filtering._cut_gaussian import CutGaussian, clearance, nearest, truncate
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
+from memjax.filtering._evidence import Evidence, weigh_by_evidence
 from memjax.filtering._frame import walls_in, whitening
 from memjax.filtering._mass import Mass, Weighed, move, of_logs, pool_logs, spread_along
-from memjax.filtering._method import Mixture, Prediction, Report
+from memjax.filtering._method import Mixture, Prediction, Report, View
 from memjax.filtering._normal import LOG_ROOT_TWO_PI
 from memjax.filtering._observation import ChannelMatrix, Channels, Observation
 from memjax.filtering._polytope import polytope_rule
+from memjax.filtering._repair import floored
 from memjax.filtering._start import points_inside, scaled, second_order_start
 from memjax.filtering.grid._closure import Closure, Fitted, Layout, close, fitted_mass
 from memjax.filtering.grid._export import grid_density
@@ -159,36 +161,22 @@ class Grid(AbstractTransporter):
         transport = Transport(whole, [o[0] for o in outcomes], [o[1] for o in outcomes], bend)
         return transport, fitted.report._replace(status=status)
 
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: View) -> tuple[Weighed, Report]:
         fitted, walls = self._close(dynamics, sheet)
         closure, mass = fitted.closure, sheet.mass
-
-        def log_likelihood(points: Float[Array, "node state"]) -> Float[Array, " node"]:
-            return jax.vmap(lambda x: observation.log_noise(observation.residual(x)) + observation.log_jacobian(x))(
-                points
-            )
-
         points = closure.grid.points(fitted.nodes)
         log_prior = jnp.log(jnp.maximum(fitted.probabilities, TINY**2))
         if self.box is not None:
-            return of_logs(log_prior + log_likelihood(points), points, self.order), fitted.report
+            return of_logs(log_prior + observation.log_likelihoods(points), points, self.order), fitted.report
 
-        parent = CutGaussian.fit(mass, nearest(mass, walls))
-        layout = closure.layout
-        if not observation.sensor.noise.is_mixture:
+        parent, layout = CutGaussian.fit(mass, nearest(mass, walls)), closure.layout
+        is_mixture = isinstance(observation, Observation) and observation.sensor.noise.is_mixture
+        if not is_mixture:
             layout = layout._replace(nodes=int(_FINER * layout.nodes) if len(mass.mean) < 3 else layout.nodes)
 
-        def one(log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> Weighed:
-            def log_posterior(x: Float[Array, "node state"]) -> Float[Array, " node"]:
-                if not observation.sensor.noise.is_mixture:
-                    return _log_prior(closure, x) + log_likelihood(x)
-                part = jax.vmap(lambda x: observation.log_part(x, noise_mean, noise_cov))(x)
-                return _log_prior(closure, x) + log_weight + part
-
-            _, after = parent.condition(mass, observation, noise_mean, noise_cov)
-            guess = truncate(after.mean, after.cov, parent.wall).mass
-            if observation.is_linear():
-                return _weigh_near(layout, guess, walls, log_posterior)
+        def around(guess: Mass, log_likelihoods: Callable[[Array], Array], *, alone: bool) -> Weighed:
+            if alone:
+                return _weigh_near(layout, guess, walls, lambda x: _log_prior(closure, x) + log_likelihoods(x))
             # A nonlinear sensor may have a second explanation far from the guess. The prior's grid looks for it.
             frame = whitening(guess, None)[0]
 
@@ -196,11 +184,21 @@ class Grid(AbstractTransporter):
                 squares = jnp.sum(frame.coordinates(x) ** 2, 1) / (_HANDOVER * layout.reach) ** 2
                 return jnp.minimum(squares, _LARGEST_SQUARE) ** _STEEPNESS + TINY
 
-            close_by = _weigh_near(layout, guess, walls, lambda x: log_posterior(x) - distance(x))
-            far = (
-                log_prior + log_posterior(points) - _log_prior(closure, points) + jnp.log(-jnp.expm1(-distance(points)))
-            )
+            far = log_prior + log_likelihoods(points) + jnp.log(-jnp.expm1(-distance(points)))
+            close_by = around(guess, lambda x: log_likelihoods(x) - distance(x), alone=True)
             return pool_logs(stack([close_by, of_logs(far, points, self.order)]))
+
+        if isinstance(observation, Evidence):
+            guess = floored(weigh_by_evidence(parent, observation)[0].mass)
+            return around(guess, observation.log_likelihoods, alone=False), fitted.report
+
+        def one(log_weight: Scalar, noise_mean: Channels, noise_cov: ChannelMatrix) -> Weighed:
+            def log_part(x: Float[Array, "node state"]) -> Float[Array, " node"]:
+                return log_weight + jax.vmap(lambda x: observation.log_part(x, noise_mean, noise_cov))(x)
+
+            _, after = parent.condition(mass, observation, noise_mean, noise_cov)
+            guess = truncate(after.mean, after.cov, parent.wall).mass
+            return around(guess, log_part if is_mixture else observation.log_likelihoods, alone=observation.is_linear())
 
         return pool_logs(jax.vmap(one)(*observation.mixture())), fitted.report
 

@@ -24,8 +24,7 @@ from memjax._status import Status, flag, trusted
 from memjax._trees import concatenate, take
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
 from memjax.filtering._mass import Mass, Weighed, of_logs, pool
-from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, split_like, summed
-from memjax.filtering._observation import Observation
+from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, View, split_like, summed
 from memjax.filtering._repair import repair
 from memjax.filtering.grid._box import Box, Points, level
 from memjax.filtering.grid._box_density import LIGHT, BoxDensity, Moments, reconstruct, report, reports, too_narrow
@@ -213,15 +212,14 @@ class MomentODE(AbstractGridMethod):
         notes = memory.notes._replace(status=memory.notes.status | flag(~reached, Status.UNRESOLVED))
         return Prediction(after, summed([notes, repairs]), steps, jumps)
 
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: View) -> tuple[Weighed, Report]:
         """Update: multiply the density by the likelihood (31), and take the moments (33) of the product."""
         unit, now = jnp.ones_like(dynamics.scale), jnp.zeros_like(dynamics.span)
         density = self.reconstruct(dynamics, now, self._moments(sheet.mass, unit), unit, cast(Array, sheet.multipliers))
         points = density.box.rule.points
-        log_likelihoods = jax.vmap(
-            lambda x: observation.log_noise(observation.residual(x)) + observation.log_jacobian(x)
-        )(points)
-        after = of_logs(density.log_weights + density.at_nodes() + log_likelihoods, points, self.order)
+        after = of_logs(
+            density.log_weights + density.at_nodes() + observation.log_likelihoods(points), points, self.order
+        )
         found = report(dynamics, now, density)
         return after, found._replace(status=found.status | too_narrow(density.box, after.mass.mean, after.mass.cov))
 

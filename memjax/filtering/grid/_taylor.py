@@ -11,7 +11,7 @@ from memjax._trees import concatenate
 from memjax.compiling._dependence import has_constant_slope
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Matrix, Scalar, Vector, expand
 from memjax.filtering._mass import Mass, Weighed
-from memjax.filtering._method import AbstractMethod, Mixture, Report
+from memjax.filtering._method import AbstractMethod, Mixture, Report, View
 from memjax.filtering._observation import Linearised, Observation
 from memjax.filtering.grid._reset import reset
 from memjax.model._hybrid import Jump
@@ -40,11 +40,11 @@ class AbstractGridMethod(AbstractMethod):
         return Linearised(mean, *expand(observation.residual, mean, cov))
 
     @abc.abstractmethod
-    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: Observation) -> tuple[Weighed, Report]:
+    def weigh(self, dynamics: Dynamics, sheet: Mixture, observation: View) -> tuple[Weighed, Report]:
         """Apply Bayes' rule to one component. The weight of the result is the sample's likelihood."""
 
     def weigh_all(
-        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[Observation]
+        self, dynamics: Dynamics, sheets: tuple[Mixture, ...], views: Sequence[View]
     ) -> tuple[Weighed, Report]:
         return concatenate(
             [
