@@ -29,8 +29,8 @@ from memjax.model._guards import AbstractGuard
 from memjax.model._hybrid import Jump
 from memjax.model._prior import Prior
 
-# An interval that loses this much of the belief's shape sets `Status.COARSE`. `benchmarks.parts` shows how it
-# goes with the error.
+# An interval that loses this much of the belief's shape, in deviations, sets `Status.COARSE`. Runs whose error is over
+# 0.2 mostly have such an interval, and those under 0.06 seldom do.
 _COARSE = 0.25
 
 
@@ -54,8 +54,9 @@ class ClosedForm(AbstractMethod):
                     "opening, put a jump with `when` on the same guard before a wall without it."
                 )
         end = predict(model, layout, dynamics, concatenate([sheet.mass for sheet in sheets]), max_substeps)
-        notes = Diagnostics(end.status | flag(end.coarseness > _COARSE, Status.COARSE), 0 * end.jumps)
-        return Prediction(_with(sheets, end.parts), notes, end.substeps, end.jumps, end.tally, end.coarseness)
+        coarseness = root(end.lost)
+        notes = Diagnostics(end.status | flag(coarseness > _COARSE, Status.COARSE), 0 * end.jumps)
+        return Prediction(_with(sheets, end.parts), notes, end.substeps, end.jumps, end.tally, coarseness)
 
     def reset(self, dynamics: Dynamics, jump: Jump, masses: Mass) -> Mass:
         rows = Rows.of_modes([dynamics.index] * len(masses.weight)).paired([Edge(dynamics.index, 0, jump)])

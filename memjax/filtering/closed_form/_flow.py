@@ -105,10 +105,12 @@ def motion_of(model: Model, rows: Rows, t: Scalar, length: Scalar, masses: Mass)
     return Motion(length * drift.value, length * drift.slope, length * model.noise(rows, t, masses.mean))
 
 
-def fly(model: Model, rows: Rows, t: Scalar, length: Scalar, masses: Mass, ages: Float[Array, " row"]) -> Flow:
+def fly(
+    model: Model, rows: Rows, t: Scalar, length: Scalar, masses: Mass, ages: Float[Array, " row"], *, roughly: bool
+) -> Flow:
     """Fly each Gaussian through the last share `ages` of the substep that begins at `t`. That is its unit of time."""
     if not model.is_linear:
-        return _fly_points(model, rows, t + length * (1 - ages), length * ages, masses)
+        return _fly_points(model, rows, t + length * (1 - ages), length * ages, masses, roughly)
     linear, results = Linear.of(model), []
     series = jax.vmap(Linear.series, (0, None))(linear, length)
     powers = jnp.stack([ages**k for k in range(1, _TERMS + 2)], 1)
@@ -135,7 +137,7 @@ def _fly_linear(start: Mass, linear: Linear, own: Scalar, length: Scalar, integr
     )
 
 
-def _fly_points(model: Model, rows: Rows, starts: Array, lengths: Array, masses: Mass) -> Flow:
+def _fly_points(model: Model, rows: Rows, starts: Array, lengths: Array, masses: Mass, roughly: bool) -> Flow:
     def slope(s: Array | float, x: Array) -> Array:
         return lengths[:, None, None] * model.velocity(rows, starts[:, None] + lengths[:, None] * s, x)
 
@@ -144,13 +146,15 @@ def _fly_points(model: Model, rows: Rows, starts: Array, lengths: Array, masses:
 
     # Half of the noise widens the points, so that the drift's average is right to second order in time.
     first = noise_at(0.0, masses.mean[:, None])
-    points = points_of(masses.mean, masses.cov + first[:, 0] / 2, model.bent("drift", "noise", flown=True) or {0})
+    points = points_of(
+        masses.mean, masses.cov + first[:, 0] / 2, model.bent("drift", "noise", flown=True) or {0}, roughly=roughly
+    )
     paths = list(runge_kutta(slope, points.x))
 
     # Each probe follows one point, so together they cover the Gaussian and the substep.
     count = points.x.shape[1]
-    which = np.arange(max(count, len(PROBES)))
-    s = jnp.asarray(PROBES[which % len(PROBES)], starts.dtype)[None]
+    which = np.arange(max(count, len(PROBES) * (not roughly or model.timed("drift"))))
+    s = jnp.asarray(PROBES[(2 * which + 1) * len(PROBES) // (2 * len(which))], starts.dtype)[None]
     probed = [jnp.concatenate([c] * -(-len(which) // count), 1)[:, : len(which)] for c in paths]
     defects = slope(s, horner(probed, s[..., None])) - horner(derivative(probed), s[..., None])
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, outer, root
 from memjax._trees import concatenate, grouped, select, take, ungrouped
+from memjax.compiling._dependence import Shape
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering.closed_form._choice import choose, share_guards
@@ -92,9 +93,9 @@ class Substep(NamedTuple):
     fading: Scalar
     """One, unless this is a last substep that is much shorter than it could be."""
 
-    def fly(self, layout: Layout, masses: Mass, ages: Float[Array, " row"]) -> Flow:
+    def fly(self, layout: Layout, masses: Mass, ages: Float[Array, " row"], *, roughly: bool = False) -> Flow:
         """Fly Gaussians through the last share `ages` of the substep, within their walls."""
-        flows = fly(self.model, layout.parts, self.t, self.length, masses, ages)
+        flows = fly(self.model, layout.parts, self.t, self.length, masses, ages, roughly=roughly)
         return reflected(self.model, layout, self.t, self.length, flows, ages)
 
     def without_jumps(self, flows: Flow) -> Outcome:
@@ -220,11 +221,17 @@ class Substep(NamedTuple):
     def _land(self, layout: Layout, leaving: _Leaving) -> tuple[Image, Flow]:
         """Reset the packets, and fly them to the end of the substep."""
         times, packets = leaving.packets
-        image = reset(self.model, layout.landings, self.t + self.length * times, packets)
+        image = reset(
+            self.model,
+            layout.landings,
+            self.t + self.length * times,
+            packets,
+            roughly=self.model.shape("reset") < Shape.STEPPED,
+        )
         landed = ungrouped(image.mass._replace(weight=leaving.weights[:, None] * packets.weight))
         # A packet with no mass has no say in the step, so it stays where it is.
         ages = jnp.where(landed.weight > NOTHING**2, 1 - times.ravel(), 0)
-        return image, self.fly(layout.landed.unguarded(times.shape[1]), landed, ages)
+        return image, self.fly(layout.landed.unguarded(times.shape[1]), landed, ages, roughly=True)
 
     def _counted(self, layout: Layout, weights: Float[Array, " landing"]) -> Scalar:
         counted = layout.landings.each(lambda edge: not edge.passes and layout.place_among_observed(edge) < 0)

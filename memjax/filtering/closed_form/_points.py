@@ -4,6 +4,8 @@ This is statistical linearisation (Ito and Xiong, IEEE Trans. Automatic Control 
 covariance's Cholesky factor, the function is expanded in Hermite polynomials from five Gauss-Hermite nodes; three
 would miss a bend that is odd about the mean. One more point for each pair of axes gives the term in their product. The
 constant term is the function's mean and the linear terms are its slope. The others are what the slope leaves out.
+
+Mass that has just jumped is read `roughly`, with three nodes and no pairs, until the end of that substep.
 """
 
 import functools
@@ -24,7 +26,7 @@ from memjax._trees import take
 PROBES = (np.arange(24) + 0.4 + 0.2 * (np.arange(24) * (5**0.5 - 1) / 2 % 1)) / 24
 """The times in a substep at which a path is checked. No gap reaches a twentieth, and they follow no period."""
 
-_NODES = 5
+_NODES, _ROUGH_NODES = 5, 3
 _PAIRED = 8  # only this many axes are paired, since their pairs soon outnumber all other points
 
 
@@ -38,14 +40,15 @@ class _Rule(NamedTuple):
 
 
 @functools.cache
-def _rule(size: int, bent: int) -> _Rule:
-    line, eye = np.delete(hermite_e.hermegauss(_NODES)[0], _NODES // 2), np.eye(size)
-    pairs = np.array([eye[i] + eye[j] for i, j in itertools.combinations(range(min(bent, _PAIRED)), 2)])
+def _rule(size: int, bent: int, roughly: bool) -> _Rule:
+    count, paired = (_ROUGH_NODES, 0) if roughly else (_NODES, min(bent, _PAIRED))
+    line, eye = np.delete(hermite_e.hermegauss(count)[0], count // 2), np.eye(size)
+    pairs = np.array([eye[i] + eye[j] for i, j in itertools.combinations(range(paired), 2)])
     pairs = pairs.reshape(-1, size)
-    nodes = np.concatenate([0 * eye[:1], np.kron(eye[:bent], line[:, None]), eye[bent:], line[_NODES // 2] * pairs])
+    nodes = np.concatenate([0 * eye[:1], np.kron(eye[:bent], line[:, None]), eye[bent:], line[count // 2] * pairs])
     # There are as many orthonormal polynomials as nodes, so the coefficients are those that interpolate.
-    powers = hermite_e.hermevander(nodes, _NODES - 1) / np.sqrt([math.factorial(k) for k in range(_NODES)])
-    higher = [powers[:, :bent, k] for k in range(2, _NODES)]
+    powers = hermite_e.hermevander(nodes, count - 1) / np.sqrt([math.factorial(k) for k in range(count)])
+    higher = [powers[:, :bent, k] for k in range(2, count)]
     products = np.prod(nodes[:, None] ** pairs[None], 2)
     return _Rule(nodes, np.linalg.inv(np.hstack([powers[:, :1, 0], nodes, *higher, products])), pairs[:, :bent])
 
@@ -69,8 +72,20 @@ class Points(NamedTuple):
         factor = jnp.asarray(self.factor)
         return factor, jnp.asarray(self.whiten)[: factor.shape[1]]
 
+    @property
+    def rule(self) -> _Rule:
+        """For one Gaussian, the rule that has this many points."""
+        size, bent = self.axes[0].shape
+        return _rule(size, bent, len(self.x) < len(_rule(size, bent, False).nodes))
 
-def points_of(mean: Float[Array, "*batch state"], cov: Float[Array, "*batch state state"], states: Set[int]) -> Points:
+
+def points_of(
+    mean: Float[Array, "*batch state"],
+    cov: Float[Array, "*batch state state"],
+    states: Set[int],
+    *,
+    roughly: bool = False,
+) -> Points:
     """Lay out points for a function that is affine in all but these `states`. They come first in the factor."""
     if not (bent := len(states)):
         return Points(mean[..., None, :])
@@ -83,7 +98,7 @@ def points_of(mean: Float[Array, "*batch state"], cov: Float[Array, "*batch stat
         floor = jax.lax.stop_gradient((resolution(mean) + least * jnp.abs(mean)) ** 2 + least * jnp.abs(diagonal(cov)))
         factor = cholesky(take(take(cov + floor[None] * identity(mean), order).T, order))
         factor, whiten = take(factor, back), take(solve_lower(factor, identity(mean)).T, back).T
-        nodes = jnp.asarray(_rule(len(mean), bent).nodes, mean.dtype)
+        nodes = jnp.asarray(_rule(len(mean), bent, roughly).nodes, mean.dtype)
         return Points(mean[None] + dot(nodes, factor.T), factor[:, :bent], whiten)
 
     return lifted(one, mean.ndim - 1)(mean, cov)
@@ -115,8 +130,8 @@ def read(function: Callable[[Array], Array], points: Points) -> Reading:
 
 def regress(points: Points, values: Float[Array, "point output"], *, rest: bool = True) -> Reading:
     """Expand a function with these values at the points of one Gaussian. Without its `rest`, that is much cheaper."""
-    size, bent = points.axes[0].shape
-    rule = _rule(size, bent).terms[: None if rest else 1 + size]
+    size = points.x.shape[1]
+    rule = points.rule.terms[: None if rest else 1 + size]
     terms = dot(jnp.asarray(rule, values.dtype), values - values[:1])
     return Reading(values[0] + terms[0], dot(terms[1 : 1 + size].T, jnp.asarray(points.whiten)), terms[1 + size :])
 
@@ -143,10 +158,10 @@ def bend_of(points: Points, rest: Float[Array, "term output"], variances: Float[
     if points.factor is None:
         return Bend(jnp.zeros((), rest.dtype), jnp.zeros((size, size), rest.dtype))
     bent = points.factor.shape[1]
-    pairs = jnp.asarray(_rule(size, bent).pairs, rest.dtype)
+    pairs = jnp.asarray(points.rule.pairs, rest.dtype)
     rest = rest * jax.lax.rsqrt(variances + TINY**2)[None]
-    on_axes, on_pairs = jnp.split(jnp.sum(rest**2, 1), [(_NODES - 2) * bent])
-    shared = jnp.sum(rest[(_NODES - 2) * bent :] * dot(pairs, rest[:bent]), 1) / math.sqrt(2)
+    on_axes, on_pairs = jnp.split(jnp.sum(rest**2, 1), [len(rest) - len(pairs)])
+    shared = jnp.sum(rest[len(on_axes) :] * dot(pairs, rest[:bent]), 1) / math.sqrt(2)
     own = on_axes.reshape(-1, bent).sum(0) + dot(on_pairs, pairs) / 2
     white = jnp.where(np.eye(bent, dtype=bool), own[None], dot(pairs.T * shared[None], pairs))
     return Bend(own.sum(), sandwich(points.axes[1].T, white))

@@ -34,7 +34,8 @@ class Progress(NamedTuple):
     status: Int[Array, ""]
     substeps: Int[Array, ""]
     jumps: Scalar
-    coarseness: Scalar
+    lost: Scalar
+    """How much of the belief's shape was lost, as a variance in its own deviations."""
     tally: Tally | None
 
 
@@ -64,7 +65,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
             parts, tally, heard = close_window(layout, listener, t + length, parts)
             status, jumps = status | heard, jumps + (tally.closed - listener.tally.closed).astype(t.dtype)
         remaining = jnp.where((fraction < 1) & jnp.isfinite(parts.weight.sum()), before.remaining - length, 0)
-        counts = before.substeps + 1, jumps, before.coarseness + lost
+        counts = before.substeps + 1, jumps, before.lost + lost
         return select(
             accepted, Progress(remaining, tidied(parts), trial, status, *counts, tally), before._replace(trial=trial)
         )

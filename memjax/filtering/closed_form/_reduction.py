@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, cholesky, diagonal, dot, identity, ramp, resolution, root, solve_lower
+from memjax._linalg import TINY, cholesky, diagonal, dot, identity, ramp, resolution, solve_lower
 from memjax._trees import concatenate, stack, take
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, normalise, pool
@@ -26,8 +26,9 @@ _RIDGE = 0.2
 # Merging the old parts costs at least this, so that a substep in which nothing arrives changes nothing.
 _INERTIA = 1e-4
 # Pieces that overlap merge into something like a Gaussian. Only a squared distance above this, in the covariance
-# that the pieces have by themselves, shows a gap between them. No gap counts for more than the second number.
-_GAP, _WIDEST = 6.0, 25.0
+# that the pieces have by themselves, shows a gap between them. No gap counts for more than the second number, and
+# one of the third counts as much as a bend of a whole deviation.
+_GAP, _WIDEST, _WHOLE = 6.0, 25.0, 16.0
 
 
 class Choice(NamedTuple):
@@ -91,10 +92,10 @@ def pair_up(pieces: Mass, choice: Choice) -> tuple[Mass, Shares]:
 
 
 def bridged_gaps(pieces: Mass, parts: Mass, sources: Float[Array, "part piece"]) -> Scalar:
-    """Give the width of the gaps that the merges of one sheet bridged, weighted by the mass that crossed them."""
+    """Measure the gaps that the merges of one sheet bridged, as a `Bend` is, weighted by the mass that crossed them."""
 
     def bridged(part: Mass, shares: Float[Array, " piece"]) -> Scalar:
         squares = squared_distances(part.mean, dot(shares, pieces.cov), pieces.mean)
-        return dot(shares, root(jnp.clip(squares - _GAP, 0, _WIDEST)))
+        return dot(shares, jnp.clip(squares - _GAP, 0, _WIDEST)) / _WHOLE
 
     return dot(parts.weight, jax.vmap(bridged)(parts, sources))

@@ -38,7 +38,7 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
     """Reduce the pieces of each sheet to its parts. Also give how much of the belief's shape the substep lost."""
     model, layout, (pieces, bend, *_) = substep.model, substep.layout, attempt.outcome
     width, slots, old = layout.labels.width, slots_of(layout), take(pieces, slice(len(layout.slots)))
-    bent = jax.lax.stop_gradient(dot(old.weight, jnp.minimum(root(bend.size), 1)))
+    bent = jax.lax.stop_gradient(dot(old.weight, jnp.minimum(bend.size, 1)))
     splits = width > UNSPLIT and (model.bends_anywhere or bool(layout.walls))
     if len(slots) == len(layout.slots) and not splits:
         return old, bent

@@ -41,12 +41,12 @@ def _noise_rule(size: int, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return nodes / nodes.std(0)[None], np.full(count, 1 / count)
 
 
-def reset(model: Model, rows: Rows, t: Array, masses: Mass) -> Image:
+def reset(model: Model, rows: Rows, t: Array, masses: Mass, *, roughly: bool = False) -> Image:
     """Apply each row's reset to its Gaussians, which may have further axes. The noise is integrated by nodes."""
     jumps = [group.edge.jump for group in rows.groups if group.edge]
     rule = _noise_rule(max(jump.noise_size for jump in jumps), max(map(model.shape_of_noise, jumps)))
     nodes, weights = (jnp.asarray(x, masses.mean.dtype) for x in rule)
-    axes, points = masses.weight.ndim, points_of(masses.mean, masses.cov, model.bent("reset"))
+    axes, points = masses.weight.ndim, points_of(masses.mean, masses.cov, model.bent("reset"), roughly=roughly)
 
     def landed(x: Array) -> Array:
         return model.land(rows, t, x, jnp.broadcast_to(nodes[:, None], (*x.shape[:-1], nodes.shape[1])))
