@@ -52,6 +52,10 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
         attempt = _attempt(substep, before.parts)
         outcome, (_, _, t, length, _, listener, fading) = attempt.outcome, substep
         accepted, trial = before.trial.judge(length, outcome.error / allowed, forced)
+        if listener is not None:
+            # A substep that an event has cut short says nothing against a longer one.
+            resumed = accepted & (4 * length < before.trial.length)
+            trial = trial._replace(length=jnp.where(resumed, before.trial.length, trial.length))
         parts, lost = regroup(substep, attempt, accepted)
 
         status = flag(forced & ~((outcome.error < 10 * allowed) & (length < 3 * longest)), Status.UNRESOLVED)

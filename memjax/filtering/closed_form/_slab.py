@@ -43,14 +43,14 @@ class Side(NamedTuple):
     absorbing: Scalar
 
 
-def facing(sides: Side, correlation: Float[Array, "exit exit"]) -> Float[Array, " exit"]:
+def facing(sides: Side, apart: Float[Array, "exit exit"]) -> Float[Array, " exit"]:
     """Give the factor by which the guards on the far side raise each guard's flux.
 
-    Guards that are not parallel count less: a skew carries over with the cube of the correlation.
+    `apart` is minus the cube of the guards' correlation, with which a skew carries over from one to another.
     """
-    others = np.array([np.delete(np.arange(len(correlation)), k) for k in range(len(correlation))])
+    others = np.array([np.delete(np.arange(len(apart)), k) for k in range(len(apart))])
     logs = jax.vmap(jax.vmap(_log_factor, (None, 0)))(sides, take(sides, others))
-    return jnp.exp(jnp.sum(jnp.maximum(-correlation[np.arange(len(others))[:, None], others], 0) ** 3 * logs, 1))
+    return jnp.exp(jnp.sum(apart[np.arange(len(others))[:, None], others] * logs, 1))
 
 
 def _log_factor(own: Side, other: Side) -> Scalar:

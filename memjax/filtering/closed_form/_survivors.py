@@ -174,7 +174,8 @@ def own_shares(
 def divide(whole: Mass, losses: Loss) -> Division:
     """Combine the losses to several jumps, and share out what is lost in proportion to their hazards.
 
-    The result is exact for jumps that are independent, and for guards that are the same.
+    The result is exact for jumps that are independent, for guards that are the same, and for two that no path can
+    both reach.
     """
     if len(losses.hazard) == 1:
         kept = jnp.exp(-losses.hazard[0])
@@ -182,14 +183,23 @@ def divide(whole: Mass, losses: Loss) -> Division:
         return Division(survivors, -jnp.expm1(-losses.hazard), 0 * losses.shift)
     hazards = losses.hazard + TINY
     own, correlation = own_shares(losses.normal, whole.cov, hazards)
+    claims, hazard, cov = own * hazards, dot(own, hazards), whole.cov
     if losses.side is not None:
-        own *= facing(losses.side, correlation)
-    hazard = dot(own, hazards)
-    cov = semidefinite(whole.cov + dot(own, losses.squeeze))
+        # Guards that face each other are hit by different paths, so their losses add where others' would multiply.
+        apart = jnp.maximum(-correlation, 0) ** 3
+        own *= facing(losses.side, apart)
+        claims = own * hazards
+        odds = jnp.expm1(jnp.minimum(claims, 1 / 2))
+        hazard = claims.sum() - jnp.sum(apart * jnp.log1p(-outer(odds, odds))) / 2
+        others = dot(apart, odds / (1 + odds))
+        more = jnp.minimum(1 / jnp.maximum(1 - others * (1 + odds), TINY), 2)
+        own, claims = own * more, claims * (1 + others / 2)
+        cov -= sandwich(losses.shift.T * own[None], apart + (1 - 1 / more)[None] * identity(own))
+    cov = semidefinite(cov + dot(own, losses.squeeze))
     survivors = Mass(whole.weight * jnp.exp(-hazard), whole.mean + dot(own, losses.shift), cov)
     # Of the mass that would take two jumps, half takes each first. So what takes one is, for every other, a mixture
     # of the whole and of that jump's survivors, with the odds of 1 to the fraction that survives.
     odds = 1 / (1 + jnp.exp(losses.hazard))
     mixing = (1 - identity(hazards)) * (1 - correlation**2) ** 2 * odds[None]
-    shares = -jnp.expm1(-hazard) * own * hazards / hazard
+    shares = -jnp.expm1(-hazard) * claims / claims.sum()
     return Division(survivors, shares, dot(mixing, losses.shift))
