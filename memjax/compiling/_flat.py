@@ -9,12 +9,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from memjax._trees import select, take
+from memjax.compiling._operations import CONTROL, elementwise
 from memjax.compiling._program import Operation, Program
+
+_WRITTEN_OUT = 32  # sums of up to this many terms
 
 
 def flattened(closed: ClosedJaxpr) -> Callable[..., list[Any]]:
@@ -51,8 +55,21 @@ def _nested_body(operation: Operation) -> Program | None:
 def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
     """Add the results of some operations to `values`."""
     for operation in operations:
-        values.update(zip(operation.outputs, operation.bind([values[i] for i in operation.inputs]), strict=True))
+        values.update(zip(operation.outputs, _written_out(operation, [values[i] for i in operation.inputs]), strict=True))
     return values
+
+
+def _written_out(operation: Operation, operands: Sequence[Any]) -> Sequence[Any]:
+    """Apply an operation. A device would launch a library call for each tiny product, and a kernel for each sum."""
+
+    def inner(value: Any) -> Any:
+        if isinstance(value, ClosedJaxpr):
+            return jax.make_jaxpr(flattened(value))(*value.in_avals)
+        return tuple(map(inner, value)) if type(value) is tuple else value
+
+    if operation.primitive.name in CONTROL:
+        return operation._replace(params={name: inner(value) for name, value in operation.params.items()}).bind(operands)
+    return elementwise(operation, operands, _WRITTEN_OUT)
 
 
 def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: int) -> list[Any]:
@@ -76,7 +93,7 @@ def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: i
             return jaxpr_as_fun(loop.params["cond_jaxpr"])(*given[:tested], *inner)[0]
 
         inner = select(fresh, given[closed_over:], inner)
-        inner = select(going(inner), jaxpr_as_fun(loop.params["body_jaxpr"])(*given[tested:closed_over], *inner), inner)
+        inner = select(going(inner), flattened(loop.params["body_jaxpr"])(*given[tested:closed_over], *inner), inner)
         values = _evaluate(after, values | dict(zip(loop.outputs, inner, strict=True)))
         outputs, done = [values[i] for i in body.outputs], ~going(inner) & (index < length)
         # A row is overwritten until its step is done. A member that has finished writes to a spare one.

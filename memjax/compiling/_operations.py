@@ -88,11 +88,18 @@ def cost(operation: Operation, inputs: Sequence[Any]) -> int | None:
 
 def apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
     """Apply an operation. Small products become elementwise, which XLA can fuse, in place of library calls."""
-    primitive, params = operation.primitive, operation.params
-    if primitive.name in _SUMS and is_plain(operation, inputs := [jnp.asarray(x) for x in inputs]):
-        if primitive.name == "reduce_sum":
-            return [_sum(inputs[0], params["axes"])]
-        return [_sum(*_products(inputs[0], inputs[1], params["dimension_numbers"]))]
+    if operation.primitive.name in _SUMS and is_plain(operation, inputs := [jnp.asarray(x) for x in inputs]):
+        return elementwise(operation, inputs, _WRITTEN_OUT[_terms(operation, inputs)[1] >= _LARGE])
+    return operation.bind(inputs)
+
+
+def elementwise(operation: Operation, inputs: Sequence[Any], most: int) -> Sequence[Any]:
+    """Apply an operation, with no matrix product, and with its sums of up to `most` terms written out."""
+    name, params = operation.primitive.name, operation.params
+    if name == "reduce_sum":
+        return [_sum(inputs[0], params["axes"], most)]
+    if name == "dot_general" and inputs[0].dtype == inputs[1].dtype == (params["preferred_element_type"] or inputs[0].dtype):
+        return [_sum(*_products(inputs[0], inputs[1], params["dimension_numbers"]), most)]
     return operation.bind(inputs)
 
 
@@ -109,9 +116,9 @@ def _products(left: Any, right: Any, numbers: Any) -> tuple[Any, tuple[int, ...]
     return lax.mul(left, right), tuple(range(len(numbers[0][0])))
 
 
-def _sum(x: Any, axes: Sequence[int]) -> Any:
+def _sum(x: Any, axes: Sequence[int], most: int) -> Any:
     lengths = [x.shape[k] for k in axes]
-    if not (x.size and _is_written_out(math.prod(lengths), x.size)):
+    if not (x.size and math.prod(lengths) <= most):
         return lax.reduce_sum(x, axes)
     terms = []
     for index in itertools.product(*map(range, lengths)):
