@@ -4,6 +4,7 @@ import argparse
 import functools
 import os
 import platform
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,35 +32,52 @@ Filter = Callable[..., Any]
 """Called as `function(system, sensor, prior, ts, ys, key=key, t0=t0)`, like a peer."""
 
 
+def run_study(description: str | None, *studies: Callable[[Sequence[str]], None]) -> None:
+    """Call the study that the first argument names, with the other arguments."""
+    named = {study.__name__: study for study in studies}
+    listing = "\n".join(f"  {name:<12}{str(study.__doc__).splitlines()[0]}" for name, study in named.items())
+    parser = argparse.ArgumentParser(
+        description=description, epilog=f"studies:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("study", choices=named, help="each has options, and a --help, of its own")
+    named[parser.parse_args(sys.argv[1:2]).study](sys.argv[2:])
+
+
 def start(
     description: str | None,
     scenarios: Sequence[str] = (),
-    runs: int = 20,
+    runs: int | None = 20,
     *,
+    argv: Sequence[str] | None = None,
     others: Sequence[str] = (),
     pinned: bool = True,
-    **switches: str,
+    **extra: str | dict[str, Any],
 ) -> argparse.Namespace:
     """Read the options, and set JAX up in float64, on one core if `pinned`.
 
-    `others` are scenarios that run only on request, and `switches` are flags with their help.
+    `others` are scenarios that run only on request. Each of `extra` is a switch with its help, or an option with its
+    arguments for `add_argument`.
     """
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--runs", type=int, help=f"by default {runs}")
+    if runs:
+        parser.add_argument("--runs", type=int, help=f"by default {runs}")
     parser.add_argument("--quick", action="store_true", help="try the script on a small setting")
     if scenarios:
         parser.add_argument("--scenarios", nargs="+", choices=[*scenarios, *others])
-    for name, text in switches.items():
-        parser.add_argument(f"--{name}", action="store_true", help=text)
-    options = parser.parse_args()
-    options.runs = options.runs or (min(runs, _QUICK_RUNS) if options.quick else runs)
+    for name, given in extra.items():
+        settings: dict[str, Any] = {"action": "store_true", "help": given} if isinstance(given, str) else given
+        parser.add_argument(f"--{name}", **settings)
+    options = parser.parse_args(argv)
+    if runs:
+        options.runs = options.runs or (min(runs, _QUICK_RUNS) if options.quick else runs)
     if scenarios:
         options.scenarios = options.scenarios or (scenarios[:1] if options.quick else scenarios)
     if pinned and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     OUTPUT.mkdir(exist_ok=True)
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}), {options.runs} runs\n")
+    size = f", {options.runs} runs" if runs else ""
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}){size}\n")
     return options
 
 
@@ -104,12 +122,17 @@ def build(name: str) -> Scenario:
     return CASES[name].scenario() if name in CASES else SCENARIOS[name]()
 
 
+def particle_peer(name: str) -> Filter:
+    """Choose the fastest bootstrap filter in JAX that can follow a scenario."""
+    return tuned_filter if name in _EXACT_FLIGHT else particle_filter
+
+
 def reference_estimate(name: str, ys: np.ndarray, seed: int) -> Estimate:
     """Filter runs with 200,000 particles, or 50,000 where they take the simulator's steps."""
     scenario = build(name)
     if name in CASES:
         return CompiledParticles(scenario)(ys, particles=_REFERENCE, steps=CASES[name].steps, seed=seed)
-    peer, particles = (tuned_filter, _REFERENCE) if name in _EXACT_FLIGHT else (particle_filter, _SIMULATED_REFERENCE)
+    peer, particles = particle_peer(name), _REFERENCE if name in _EXACT_FLIGHT else _SIMULATED_REFERENCE
     runs = zip(ys, jax.random.split(jax.random.key(seed), len(ys)), strict=True)
     return _stacked([peer(*scenario[:4], y, key=key, t0=scenario.t0, particles=particles) for y, key in runs])
 
@@ -143,6 +166,10 @@ class Score(NamedTuple):
     def as_good(self, other: "Score") -> bool:
         """Tell whether both errors are at most those of `other`."""
         return self.distance <= other.distance and self.log_likelihood_error <= other.log_likelihood_error
+
+
+SCORE_HEADER = ("distance", "log-likelihood error", "us a measurement", "compile s", "memory kB", "runs not ok")
+"""The headings of a `Score`'s fields."""
 
 
 def memory(compiled: Any) -> int:

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import memjax as mj
+from benchmarks.gpu import turn_cost, useful_shares
 from benchmarks.harness import Score
 from benchmarks.peers import c_code
 from benchmarks.peers.compiled import CompiledParticles
@@ -16,7 +17,6 @@ from benchmarks.peers.imm import CompiledIMM
 from benchmarks.peers.proposal import whitened_starts
 from benchmarks.rivals import verdict
 from benchmarks.scenarios import Scenario
-from benchmarks.throughput import useful_shares
 from benchmarks.zoo import CASES
 
 pytestmark = pytest.mark.skipif(not (shutil.which("gcc") or shutil.which("cc")), reason="needs a C compiler")
@@ -119,3 +119,21 @@ def test_the_rival_is_the_fastest_that_is_as_good_in_both_errors():
 
 def test_runs_that_are_slow_in_turn_waste_work_only_if_they_wait_at_each_sample():
     assert useful_shares(np.array([[3, 1], [1, 3]])) == (4 / 6, 1)
+
+
+def test_a_turn_counts_the_kernels_of_the_largest_loop_and_of_what_it_calls():
+    text = """
+%inner (a: f32[4]) -> f32[4] {
+  %a = f32[4]{0} parameter(0)
+  ROOT %b = f32[4]{0} custom-call(%a), custom_call_target="__cublas$gemm"
+}
+%turn (x: f64[8,2]) -> pred[8] {
+  %x = f64[8,2]{1,0} parameter(0)
+  %loop = f32[4]{0} while(%x), condition=%test, body=%inner
+  ROOT %y = pred[8]{0} fusion(%x), kind=kLoop, calls=%fused
+}
+ENTRY %main (x: f64[8,2]) -> pred[8] {
+  ROOT %all = pred[8]{0} while(%x), condition=%test, body=%turn
+}
+"""
+    assert turn_cost(text) == {"kernels": 2, "products": 1, "loops": 1, "bytes": 2 * 16 + 128 + 8}

@@ -29,7 +29,7 @@ from memjax.model._guards import AbstractGuard
 from memjax.model._hybrid import Jump
 from memjax.model._prior import Prior
 
-# An interval that loses this much of the belief's shape sets `Status.COARSE`. `benchmarks.parts` shows how it
+# An interval that loses this much of the belief's shape sets `Status.COARSE`. `benchmarks.compare` shows how it
 # goes with the error.
 _COARSE = 0.25
 
