@@ -90,13 +90,15 @@ _PARTICLES = (1000, 4000, 16_000, 64_000, 256_000)
 _REPEATS = 16
 
 
-def _python(arguments: list[str], folder: str, cache: str, checkout: Path = _ROOT) -> tuple[str, float, float]:
+def _python(
+    arguments: list[str], folder: str, cache: str, checkout: Path = _ROOT, timeout: float | None = None
+) -> tuple[str, float, float]:
     """Run Python in a new process. Return its output, the seconds it took and its processor seconds."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(checkout.resolve()), "XDG_CACHE_HOME": str(Path(folder, cache))}
     before, began = os.times(), time.perf_counter()
     done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=_PATIENCE
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=timeout
     )
     seconds, after = time.perf_counter() - began, os.times()
     if done.returncode:
@@ -109,7 +111,9 @@ def _seconds(setup: str, work: str, checkout: Path) -> float | None:
     """Time `work`, or give `None` if it takes too long."""
     with tempfile.TemporaryDirectory() as folder:
         try:
-            return float(_python(["-c", _TIMED.format(setup=setup, work=work)], folder, "cache", checkout)[0])
+            return float(
+                _python(["-c", _TIMED.format(setup=setup, work=work)], folder, "cache", checkout, _PATIENCE)[0]
+            )
         except subprocess.TimeoutExpired:
             return None
 

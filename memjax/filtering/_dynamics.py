@@ -1,15 +1,14 @@
 """A user's modes as the filter sees them: in scaled units, over a unit interval of time."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from memjax._linalg import dot, identity
-from memjax.compiling._dependence import has_constant_slope, is_curved
+from memjax._linalg import dot
 from memjax.filtering._events import EventLog, Tally
 from memjax.model._guards import AbstractGuard, Plane, Rate, Surface
 from memjax.model._hybrid import Jump, Mode
@@ -17,28 +16,6 @@ from memjax.model._hybrid import Jump, Mode
 Scalar = Float[Array, ""]
 Vector = Float[Array, " state"]
 Matrix = Float[Array, "state state"]
-
-
-def expectation(function: Callable[[Vector], Array], mean: Vector, cov: Matrix) -> Array:
-    """Approximate `E[function(x)]` to second order in the spread."""
-    if has_constant_slope(function, mean):
-        return function(mean)
-    curvature = jax.jacfwd(jax.jacfwd(function))(mean)
-    return function(mean) + dot(curvature.reshape(*curvature.shape[:-2], -1), cov.ravel()) / 2
-
-
-def expand(function: Callable[[Vector], Array], mean: Vector, cov: Matrix) -> tuple[Array, Array, Array]:
-    """Expand a vector function over a Gaussian to second order (Athans, Wishner and Bertolini, 1968).
-
-    Returns:
-        Its mean, its slope, and the covariance of what the slope does not explain.
-    """
-    value, slope = function(mean), jax.jacfwd(function)(mean)
-    if not is_curved(function, mean):
-        return value, slope, jnp.zeros((len(value), len(value)), value.dtype)
-    bend = dot(jax.jacfwd(jax.jacfwd(function))(mean), cov)
-    flat, turned = bend.reshape(len(value), -1), bend.mT.reshape(len(value), -1)
-    return value + dot(flat, identity(mean).ravel()) / 2, slope, dot(flat, turned.T) / 2
 
 
 def traced_once(modes: Sequence[Mode]) -> tuple[Mode, ...]:
@@ -151,10 +128,14 @@ class Dynamics:
         noise = jnp.zeros(jump.noise_size, x.dtype) if noise is None else noise
         return jump.land(*self.arguments(s, x), noise) / self.scale
 
+    def level(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Scalar:
+        """Evaluate a guard, in the user's units."""
+        return guard.level(*self.arguments(s, x))
+
     def distance(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Scalar:
         """Evaluate a guard, divided by its slope: near the guard this is the distance from it."""
         slope = self._slope(guard, s, x)
-        return guard.level(*self.arguments(s, x)) / _length(slope)
+        return self.level(guard, s, x) / _length(slope)
 
     def normal(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Vector:
         """Give the unit vector that points away from a guard."""
@@ -164,7 +145,7 @@ class Dynamics:
     def _slope(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Vector:
         if isinstance(guard, Plane):
             return guard.normal * self.scale
-        return jax.grad(lambda x: guard.level(*self.arguments(s, x)))(x)
+        return jax.grad(lambda x: self.level(guard, s, x))(x)
 
     def speed(self, guard: AbstractGuard, s: Scalar | float, x: Vector) -> Scalar:
         """Give the rate of change of the distance from a guard, along the drift."""

@@ -15,7 +15,7 @@ from memjax.filtering._normal import cut, uncut
 from memjax.filtering._polytope import cut_rule, plane_rule
 from memjax.filtering.closed_form._flux import _crossing_times
 from memjax.filtering.closed_form._points import points_of, read
-from memjax.filtering.grid._reset import _bounded_expansion
+from memjax.filtering.grid._taylor import _bounded_expansion
 
 
 def test_cut_normal_matches_scipy():

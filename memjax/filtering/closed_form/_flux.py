@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, outer, resolution
 from memjax._polynomials import derivative, horner
-from memjax.filtering._approach import Approach
-from memjax.filtering._arrival import arrival
+from memjax.filtering._approach import Approach, arrival
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import cut, third_cumulant

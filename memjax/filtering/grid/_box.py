@@ -83,7 +83,7 @@ class Box(NamedTuple):
 
         log_weights, centers = rule.log_weights, rule.points + at_every_node(middles - nodes)
         for guard in dynamics.guards:
-            levels, slopes = jax.vmap(jax.value_and_grad(lambda x, g=guard: level(dynamics, g, s, x)))(centers)
+            levels, slopes = jax.vmap(jax.value_and_grad(lambda x, g=guard: dynamics.level(g, s, x)))(centers)
             ranges = jnp.sum(jnp.abs(slopes) * at_every_node(widths), 1)
             cut = 2 * jnp.abs(levels) < ranges
             shares = jnp.where(cut, 0.5 + levels / jnp.where(cut, ranges, 1), (levels > 0).astype(levels.dtype))
@@ -100,7 +100,7 @@ class Box(NamedTuple):
         points, weights = (jnp.concatenate([rule[k] for rule in rules]) for k in (0, 1))
         for other in dynamics.guards:
             if other is not guard:
-                weights = jnp.where(jax.vmap(lambda x, g=other: level(dynamics, g, s, x))(points) >= 0, weights, 0)
+                weights = jnp.where(jax.vmap(lambda x, g=other: dynamics.level(g, s, x))(points) >= 0, weights, 0)
         return GuardRule(points, weights, jnp.stack([rule.complete for rule in rules]).all())
 
     def _crossings(self, dynamics: Dynamics, guard: AbstractGuard, s: Scalar, axis: int) -> GuardRule:
@@ -115,7 +115,7 @@ class Box(NamedTuple):
         stops = jnp.concatenate([self.lower[axis, None] - slack, inner, self.upper[axis, None] + slack])
 
         def along(foot: Vector, place: Scalar) -> Scalar:
-            return level(dynamics, guard, s, foot + place * direction)
+            return dynamics.level(guard, s, foot + place * direction)
 
         levels = jax.vmap(jax.vmap(along, (None, 0)), (0, None))(feet, stops)
         crossed = (levels[:, :-1] > 0) != (levels[:, 1:] > 0)
@@ -136,7 +136,7 @@ class Box(NamedTuple):
             near = jnp.abs(value) < jnp.abs(slope) * (last - first)
             place = jnp.clip(place - jnp.where(near, value / jnp.where(near, slope, 1), 0), first, last)
         points = feet + place[:, None] * direction[None]
-        slopes = jax.vmap(jax.grad(lambda x: level(dynamics, guard, s, x)))(points) * self.side[None]
+        slopes = jax.vmap(jax.grad(lambda x: dynamics.level(guard, s, x)))(points) * self.side[None]
         unit = lax.stop_gradient(jnp.max(jnp.abs(slopes), 1)) + TINY**2
         squares = jnp.maximum(jnp.sum((slopes / unit[:, None]) ** 2, 1), 1)
         weights = jnp.exp(log_areas) * self.side[axis] * (jnp.abs(slopes[:, axis]) / unit) / squares / unit
@@ -149,7 +149,7 @@ class Box(NamedTuple):
         outward = rule._replace(axes=self.lower[:, None] + self.side[:, None] * beyond[None]).points
         exposed = outer_sum(jnp.tile(jnp.asarray(np.abs(beyond - 0.5) > 0.5, beyond.dtype), (len(self.lower), 1))) > 0
         for guard in dynamics.guards:
-            exposed &= jax.vmap(lambda x, g=guard: level(dynamics, g, s, x))(outward) > 0
+            exposed &= jax.vmap(lambda x, g=guard: dynamics.level(g, s, x))(outward) > 0
         return jnp.sum(jnp.where(exposed, probabilities, 0))
 
     def coarseness(self, mean: Vector, inverse: Matrix) -> Scalar:
@@ -160,8 +160,3 @@ class Box(NamedTuple):
         margins = root((mean - self.lower) * (self.upper - mean))
         spacing = np.pi / self.nodes * (margins + self.side / (2 * self.nodes))
         return jnp.max(spacing * root(jnp.sum(inverse**2, 0)))
-
-
-def level(dynamics: Dynamics, guard: AbstractGuard, s: Scalar, x: Vector) -> Scalar:
-    """Evaluate a guard's level at a scaled state."""
-    return guard.level(dynamics.start + dynamics.span * s, x * dynamics.scale, dynamics.control)

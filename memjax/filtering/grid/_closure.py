@@ -12,25 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import dot, identity, root
-from memjax._status import Status, flag
+from memjax._linalg import diagonal, dot, identity, root
+from memjax._status import Status, flag, trusted
 from memjax.filtering._cut_gaussian import nearest
 from memjax.filtering._dynamics import HalfSpace, Scalar, Vector
-from memjax.filtering._frame import Frame, second_order_multipliers, walls_in, whitening
+from memjax.filtering._frame import Frame, cube_bounds, second_order_multipliers, walls_in, whitening
 from memjax.filtering._mass import Mass, of_points
 from memjax.filtering._method import Mixture, Report
 from memjax.filtering._polytope import polytope_rule
 from memjax.filtering.grid._limits import COARSEST, PRESSED, RIM, UNSOLVED
 from memjax.maxent._basis import exponents, monomials
+from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import AbstractDualSolver, solve_dual
-from memjax.maxent._moments import affine, gaussian_moments
+from memjax.maxent._moments import affine, gaussian_moments, substitute
 
 # Ridges on the multipliers, relative to their curvature under a Gaussian: for degrees 3 and 4, and for higher ones.
 _RIDGE = (1e-3, 0.1)
 _BOX_RIDGE = (1e-7, 1e-5)
 _CONFINED = 5.5  # the radius, in deviations, past which the reference measure of a higher order dies away
-FAR = 4.0
-"""How much excess kurtosis adds to the square of that radius, in a box."""
+_FAR = 4.0  # how much excess kurtosis adds to the square of that radius, in a box
 # And how many deviations a belief as broad as the box would add. The nodes resolve the spikes of a broad belief, and
 # confining it biases its flux.
 _BROAD = 100.0
@@ -153,7 +153,7 @@ def close(
         fourth = np.where((powers.sum(1) == 4) & (powers % 2 == 0).all(1), np.count_nonzero(powers, 1), 0)
         excess = jnp.maximum(dot(target - standard, jnp.asarray(fourth, zero.dtype)), 0)
         breadth = jnp.exp((log_spread - log_volume) / len(zero)) / (2 * reach)
-        radius = jnp.sqrt(radius**2 + FAR * excess + (_BROAD * breadth) ** 2)
+        radius = jnp.sqrt(radius**2 + _FAR * excess + (_BROAD * breadth) ** 2)
     closure = Closure(
         layout, grid, log_volume, whitened, walls_in(grid, walls), tuple(layers), radius, plain, 0 * radius
     )
@@ -211,6 +211,27 @@ def _box_status(closure: Closure, nodes: Float[Array, "node state"], probabiliti
     narrow = spacing * root(jnp.sum(slopes**2, 0)) > COARSEST
     outside = jnp.abs(center) > reach
     return flag(pressed > PRESSED, Status.BOX_EDGE) | flag(narrow | outside, Status.UNRESOLVED)
+
+
+def grid_density(layout: Layout, sheet: Mixture, walls: Sequence[HalfSpace], scale: Vector) -> MaxEntDensity:
+    """Fit a sheet's moments with no reference measure, so that the density is a plain max-entropy one."""
+    layout, mass = layout._replace(confined=False), sheet.mass
+    if layout.box is not None and mass.central is not None:
+        # On the whole box, a narrow belief would grow a spike between the last node and a far edge.
+        std = jnp.sqrt(diagonal(mass.cov))
+        kurtosis = mass.central[np.argmax(exponents(len(scale), layout.order) == 4, 0)] / std**4
+        half = std * jnp.sqrt(layout.reach**2 + _FAR * jnp.maximum(kurtosis - 3, 0))
+        lower, upper = layout.box
+        layout = layout._replace(box=(jnp.maximum(lower, mass.mean - half), jnp.minimum(upper, mass.mean + half)))
+    fitted = close(layout, sheet, walls, [None] * len(walls))
+    _, grid, _, whitened, *_, multipliers, log_normaliser = fitted.closure
+    shift = whitened.coordinates(grid.origin[None])[0]
+    multipliers, constant = substitute(multipliers, dot(whitened.inverse, grid.matrix), shift, layout.order)
+    lower, upper = cube_bounds(grid, walls, layout.reach)
+    center, matrix, ok = scale * grid.origin, scale[:, None] * grid.matrix, trusted(fitted.report.status)
+    return MaxEntDensity(
+        center, matrix, multipliers, lower, upper, log_normaliser + constant, ok, layout.order, layout.nodes
+    )
 
 
 def fitted_mass(fitted: Fitted) -> Mass:

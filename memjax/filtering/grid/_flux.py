@@ -22,16 +22,14 @@ from memjax._trees import take
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, blur, move, normal_rule, of_points
 from memjax.filtering._polytope import cut_rule, join, plane_rule, pull_back
+from memjax.filtering.grid._box import Points
 from memjax.filtering.grid._closure import Fitted
-from memjax.filtering.grid._inflow import fly
-from memjax.filtering.grid._sheet_ode import Carried, carry_packets
-from memjax.filtering.grid._transport import Inflow
+from memjax.filtering.grid._inflow import Inflow, fly
+from memjax.filtering.grid._sheet_ode import Carried
 from memjax.maxent._moments import affine, mean_and_cov
 from memjax.maxent._quadrature import gauss_legendre
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump
-
-Points = Float[Array, "node state"]
 
 # Gauss-Hermite nodes in the noise that moves the state across a guard, and in the noise of a reset.
 _DIFFUSIVE_NODES, _CARRIED_NODES, _RESET_NODES = 12, 5, 4
@@ -180,7 +178,7 @@ class Passage:
 
     def _fly(self, jump: Jump, times: Array, log_widths: Array, packets: Mass, impacts: Points) -> Inflow:
         packets = packets._replace(weight=jax.nn.softmax(packets.weight + log_widths))
-        return fly(self.dynamics, jump, packets, times, dot(packets.weight, impacts), carry_packets)
+        return fly(self.dynamics, jump, packets, times, dot(packets.weight, impacts))
 
     def spontaneous(self, jump: Jump, rate: Rate, unexposed: Scalar) -> tuple[Mass, Inflow]:
         """Thin each node by the rate along its path. Mass that arrived in the last substep catches up first."""

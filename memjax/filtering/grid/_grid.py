@@ -27,14 +27,13 @@ from memjax.filtering._observation import ChannelMatrix, Channels, Observation
 from memjax.filtering._polytope import polytope_rule
 from memjax.filtering._repair import floored
 from memjax.filtering._start import points_inside, scaled, second_order_start
-from memjax.filtering.grid._closure import Closure, Fitted, Layout, close, fitted_mass
-from memjax.filtering.grid._export import grid_density
-from memjax.filtering.grid._flow import MeanPath
+from memjax.filtering.grid._closure import Closure, Fitted, Layout, close, fitted_mass, grid_density
 from memjax.filtering.grid._flux import Passage
-from memjax.filtering.grid._predict import predict
-from memjax.filtering.grid._sheet_ode import carry_sheet, controlled_step, nonlinearity
-from memjax.filtering.grid._transport import AbstractTransporter, Inflow, Transport
-from memjax.filtering.grid._window import corrected, flux_times, next_window
+from memjax.filtering.grid._inflow import Inflow
+from memjax.filtering.grid._predict import Transport, predict
+from memjax.filtering.grid._sheet_ode import carry_sheet, nonlinearity
+from memjax.filtering.grid._taylor import AbstractGridMethod
+from memjax.filtering.grid._window import MeanPath, corrected, flux_times, next_window
 from memjax.maxent._basis import exponents
 from memjax.maxent._density import MaxEntDensity
 from memjax.maxent._dual import AbstractDualSolver
@@ -67,7 +66,7 @@ _WIDEST_LAYER, _THINNEST_LAYER = 20.0, 1e-3
 _TAIL_RADII, _LIFT = (3.0, 5.0), 20.0
 
 
-class Grid(AbstractTransporter):
+class Grid(AbstractGridMethod):
     """diffrax integrates the moments, the flux is a quadrature, and a solver finds the multipliers."""
 
     name: ClassVar[str] = "grid"  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -123,12 +122,10 @@ class Grid(AbstractTransporter):
     def predict(self, dynamics: Dynamics, sheets: tuple[Mixture, ...], max_substeps: int) -> Prediction:
         return predict(self, dynamics, sheets, max_substeps)
 
-    def accurate_step(self, dynamics: Dynamics, mass: Mass, step: Scalar) -> Scalar:
-        return controlled_step(dynamics, mass, step)
-
     def transport(
         self, dynamics: Dynamics, sheet: Mixture, approaches: Sequence[Approach | None]
     ) -> tuple[Transport, Report]:
+        """Carry a sheet over the unit interval of `dynamics`."""
         fitted, _ = self._close(dynamics, sheet)
         own = fitted_mass(fitted)._replace(weight=jnp.ones_like(sheet.mass.weight))
         end, between, error = carry_sheet(dynamics, fitted, own)

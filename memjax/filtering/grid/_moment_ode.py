@@ -26,7 +26,7 @@ from memjax.filtering._dynamics import Dynamics, HalfSpace, Scalar, Vector
 from memjax.filtering._mass import Mass, Weighed, of_logs, pool
 from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, View, split_like, summed
 from memjax.filtering._repair import repair
-from memjax.filtering.grid._box import Box, Points, level
+from memjax.filtering.grid._box import Box, Points
 from memjax.filtering.grid._box_density import LIGHT, BoxDensity, Moments, reconstruct, report, reports, too_narrow
 from memjax.filtering.grid._flux import reset_rule
 from memjax.filtering.grid._grid import Grid
@@ -79,7 +79,7 @@ def flux(dynamics: Dynamics, t: Scalar, density: BoxDensity, jump: Jump) -> tupl
 
     def approach(x: Vector) -> Scalar:
         along_flow = (jnp.ones_like(t), dynamics.velocity(t, x))
-        return -jax.jvp(functools.partial(level, dynamics, trigger), (t, x), along_flow)[1]  # pyright: ignore[reportArgumentType]
+        return -jax.jvp(functools.partial(dynamics.level, trigger), (t, x), along_flow)[1]  # pyright: ignore[reportArgumentType]
 
     return points, areas * density.at(points) * jnp.maximum(jax.vmap(approach)(points), 0)
 

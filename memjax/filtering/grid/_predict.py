@@ -1,8 +1,9 @@
 """Prediction: substeps that move mass within sheets and, by jumps, from each sheet to the next."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,11 @@ from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._mass import Mass, intersect, pool
 from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, summed
 from memjax.filtering._repair import noted, repair
+from memjax.filtering.grid._inflow import Inflow
 from memjax.filtering.grid._step_size import StepRequest, least, request_step
-from memjax.filtering.grid._transport import AbstractTransporter, Inflow, Transport
+
+if TYPE_CHECKING:
+    from memjax.filtering.grid._grid import Grid
 
 # The least part of what is left that a substep takes, so that time always advances.
 _SHORTEST = 1e-9
@@ -34,26 +38,32 @@ _RESTING = 0.05
 _BENT = 0.25
 
 
+class Transport(NamedTuple):
+    """One sheet over one substep."""
+
+    whole: Mass
+    """The sheet, had there been no jumps."""
+    survivors: Sequence[Mass]
+    """For each jump, what did not take it. The weight is the fraction of the sheet."""
+    inflows: Sequence[Inflow]
+    nonlinearity: Scalar
+    """How far the flow bent the sheet, in deviations."""
+
+
 class _Progress(NamedTuple):
     remaining: Scalar
     so_far: Prediction
     nonlinearity: Scalar
 
 
-def predict(
-    method: AbstractTransporter,
-    dynamics: Dynamics,
-    sheets: tuple[Mixture, ...],
-    max_substeps: int,
-) -> Prediction:
+def predict(method: "Grid", dynamics: Dynamics, sheets: tuple[Mixture, ...], max_substeps: int) -> Prediction:
     """Carry the sheets over the unit interval of `dynamics`."""
 
     def substep(progress: _Progress) -> _Progress:
         remaining, before, bent = progress
         rest = dataclasses.replace(dynamics, start=dynamics.start + (dynamics.span - remaining), span=remaining)
         requests = [
-            jax.vmap(lambda mass, i=i: request_step(rest.within(i), mass, method.accurate_step))(s.mass)
-            for i, s in enumerate(before.sheets)
+            jax.vmap(functools.partial(request_step, rest.within(i)))(s.mass) for i, s in enumerate(before.sheets)
         ]
         wanted = least([step for p in requests for step in p.step])
         if dynamics.max_step is not None:
@@ -78,7 +88,7 @@ def predict(
 
 
 def _substep(
-    method: AbstractTransporter,
+    method: "Grid",
     rest: Dynamics,
     sheets: tuple[Mixture, ...],
     requests: Sequence[StepRequest],

@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 from memjax._linalg import TINY, cholesky, diagonal, dot, identity, root, sandwich, solve_lower
 from memjax.compiling._dependence import depends, has_constant_slope
 from memjax.compiling._tracing import detached
-from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector, expectation
+from memjax.filtering._dynamics import Dynamics, Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass
 from memjax.filtering.grid._closure import Fitted
-from memjax.filtering.grid._flow import Transition
-from memjax.filtering.grid._inflow import Times
+from memjax.filtering.grid._taylor import expectation
 from memjax.maxent._basis import monomials
+
+Times = Float[Array, " time"]
 
 # The error that diffrax may estimate for a step: in deviations of the mean, and relative to the variance.
 _TOLERANCE = 1e-3
@@ -34,6 +35,14 @@ _LEAST_FACTOR, _TRIALS = 0.2, 12
 _CLOSE_ENOUGH = 1.01
 # The error that Tsitouras's pair estimates grows as this power of the step.
 _ERROR_ORDER = 5
+
+
+class Transition(NamedTuple):
+    """Where a mean ends, the map of offsets from it, and the covariance that the diffusion has added."""
+
+    mean: Vector
+    matrix: Matrix
+    noise: Matrix
 
 
 def _solve(field: Callable[[Any, Any], Any], start: Any, dtype: Any) -> tuple[Any, Any, Callable[[Scalar], Any]]:

@@ -7,7 +7,7 @@ of what is left until the next measurement.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -17,13 +17,12 @@ from jaxtyping import Array
 
 from memjax._linalg import TINY, diagonal, dot, fastest_rate, ramp, resolution, root, sandwich
 from memjax.compiling._dependence import depends
-from memjax.filtering._approach import Approach
-from memjax.filtering._arrival import NEVER, arrival, quotient
+from memjax.filtering._approach import NEVER, Approach, arrival, quotient
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._mass import Mass
-from memjax.filtering.grid._flow import MeanPath
+from memjax.filtering.grid._sheet_ode import controlled_step
 from memjax.filtering.grid._time_features import feature_limit, varies
-from memjax.filtering.grid._window import approach_of, next_window
+from memjax.filtering.grid._window import MeanPath, approach_of, next_window
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump
 
@@ -64,7 +63,7 @@ class StepRequest(NamedTuple):
     """One for each jump, or `None` for a spontaneous one."""
 
 
-def request_step(dynamics: Dynamics, mass: Mass, accurate: Callable[[Dynamics, Mass, Scalar], Scalar]) -> StepRequest:
+def request_step(dynamics: Dynamics, mass: Mass) -> StepRequest:
     """Choose the longest substep in which no part of a sheet is likely to jump twice."""
     approaches, limits, openings = [], [], []
     for jump in dynamics.jumps:
@@ -81,7 +80,7 @@ def request_step(dynamics: Dynamics, mass: Mass, accurate: Callable[[Dynamics, M
         # Mass may cross only one guard in a substep, so two windows that overlap are taken in short steps.
         limits.append(least([jnp.maximum(*pair) for pair in itertools.combinations(openings, 2)]))
     smooth = stop_gradient(_smooth_limit(dynamics, *stop_gradient((mass, approaches))))
-    longest = accurate(dynamics, mass, jnp.minimum(_STRETCH * smooth, 1))
+    longest = controlled_step(dynamics, mass, jnp.minimum(_STRETCH * smooth, 1))
     allowance = 1 + _LIGHT / (mass.weight + _EMPTY)
     step = jnp.minimum(least([*limits, smooth, longest]) * allowance + (allowance - 1) ** 2 * _LEAST_STEP, 1)
     if varies(dynamics):

@@ -12,7 +12,6 @@ from memjax._linalg import TINY, diagonal, dot, root
 from memjax.compiling._dependence import depends
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._mass import Mass
-from memjax.filtering.grid._box import level
 from memjax.model._guards import AbstractGuard, Rate
 
 # A feature is found if it lasts 1/20 of an interval, because probes are a little closer than that.
@@ -39,7 +38,7 @@ def varies(dynamics: Dynamics) -> bool:
 
     def everything(s: Scalar, x: Vector = dynamics.scale) -> list[Array]:
         triggers = [jump.trigger for jump in dynamics.jumps]
-        levels = [level(dynamics, guard, s, x) for guard in triggers if isinstance(guard, AbstractGuard)]
+        levels = [dynamics.level(guard, s, x) for guard in triggers if isinstance(guard, AbstractGuard)]
         rates = [dynamics.intensity(rate, s, x) for rate in triggers if isinstance(rate, Rate)]
         return [dynamics.velocity(s, x), dynamics.noise(s, x), *levels, *rates]
 

@@ -1,5 +1,7 @@
 """The stretch of a substep in which a sheet has a flux through a guard, and the times at which it is taken."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -7,17 +9,35 @@ from jaxtyping import Array
 
 from memjax._linalg import TINY, dot, ramp, root
 from memjax._polynomials import derivative, horner
-from memjax.filtering._approach import Approach, variance_terms
-from memjax.filtering._arrival import arrival
-from memjax.filtering._dynamics import Dynamics, Scalar
+from memjax._runge_kutta import runge_kutta
+from memjax.filtering._approach import Approach, arrival, variance_terms
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._mass import Mass
-from memjax.filtering.grid._flow import MeanPath
 from memjax.maxent._quadrature import gauss_legendre
 from memjax.model._guards import AbstractGuard
 
 _EDGE = 4.5  # deviations from a sheet's mean to its edge
 _TIMES = 16  # nodes in the window of a flux; 8 are too few for a narrow belief
 _INSTANT = 1e-3  # the narrowest window, and the earliest landing that is corrected; fully so from ten times that
+
+
+class MeanPath(NamedTuple):
+    """The classical Runge-Kutta step with its cubic interpolant."""
+
+    coefficients: tuple[Vector, ...]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, start: Scalar | float, length: Scalar | float, x: Vector) -> "MeanPath":
+        """Follow the drift from `x` at the time `start`. The path's argument runs from 0 to 1."""
+        return cls(runge_kutta(lambda s, x: length * dynamics.velocity(start + s * length, x), x))
+
+    def at(self, s: Scalar | float) -> Vector:
+        """Evaluate the path."""
+        return horner(self.coefficients, s)
+
+    def slope(self, s: Scalar | float) -> Vector:
+        """Differentiate the path."""
+        return horner(derivative(self.coefficients), s)
 
 
 def approach_of(dynamics: Dynamics, guard: AbstractGuard, mass: Mass) -> Approach:
