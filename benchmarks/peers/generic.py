@@ -5,22 +5,50 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 import memjax as mj
 from benchmarks.peers import common
 from benchmarks.peers.common import Estimate, Samples
 from memjax._arrays import as_float
 from memjax.model._prior import Prior
+from memjax.model._timetable import Timetable
+from memjax.simulation._draws import typed_key
 from memjax.simulation._initial import draw_initial
-from memjax.simulation._paths import advance
+from memjax.simulation._paths import PathCarry, follow
 from memjax.simulation._simulate import map_paths, sensor_at
+from memjax.simulation._state import PathState
+from memjax.simulation._step_size import PathStepControl
 
 
 class _Cloud(NamedTuple):
     xs: Float[Array, "particle state"]
     modes: Int[Array, " particle"]
     weights: Float[Array, " particle"]
+
+
+def advance(
+    system: mj.AbstractSystem,
+    key: PRNGKeyArray,
+    t: Float[ArrayLike, ""],
+    x: Float[Array, " n"],
+    mode: Int[ArrayLike, ""],
+    dt: Float[ArrayLike, ""],
+    u: Any = None,
+    *,
+    refine: float = 1,
+) -> tuple[Float[Array, " n"], Int[Array, ""], Int[Array, ""], Bool[Array, ""]]:
+    """Draw the state at `t + dt`, given the state and the mode at `t`, after any jump that is scheduled for `t`.
+
+    Returns:
+        The state, the mode, the number of jumps and `ok`. That is false if the work ran out, a value was not
+        finite, a rate was negative or a reset landed behind a guard; the path then stays where it had got to.
+    """
+    t, dt, table = jnp.asarray(t, x.dtype), jnp.asarray(dt, x.dtype), Timetable.of(system.modes())
+    entry = jnp.int32(0) if table is None else table.through(t - dt, dt)
+    carry = PathCarry(PathState.at(x, mode, 0), typed_key(key), entry, None, jnp.int32(0))
+    path = follow(system, table, carry, t, u, PathStepControl(dt, refine, None)).path
+    return path.x, path.mode, path.jumps, path.ok
 
 
 def particle_filter(

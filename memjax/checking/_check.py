@@ -21,8 +21,7 @@ from memjax.filtering._engine import Inputs
 from memjax.filtering._filter import MomentFilter, run_series
 from memjax.filtering._result import Result
 from memjax.model._prior import Prior
-from memjax.plot._calibration import calibration
-from memjax.plot._comparison import comparison
+from memjax.plot._checks import calibration, comparison
 from memjax.simulation._draws import typed_key
 from memjax.simulation._simulate import simulate
 

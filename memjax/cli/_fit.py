@@ -1,6 +1,7 @@
 """`memjax fit`."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,14 +13,15 @@ from memjax.cli._events import events_command
 from memjax.cli._model import read_settings
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._reading import read_problem
-from memjax.cli._search import along_file, profiled
 from memjax.cli._text import as_flags, as_json, lines, tell
 from memjax.filtering._filter import can_smooth
 from memjax.io._model import model_bytes
 from memjax.io._writing import write_files
+from memjax.learning._profile import Profile
+from memjax.learning._result import Fit
 from memjax.tracks._learn import free_names, learn
 from memjax.tracks._problem import Problem
-from memjax.tracks._report import RecordingFit, describe
+from memjax.tracks._report import RecordingFit, describe, numbers_of
 
 
 def fit_command(args: argparse.Namespace) -> str:
@@ -29,7 +31,7 @@ def fit_command(args: argparse.Namespace) -> str:
     check_outputs(args)
     problem, reading = read_problem(args)
     free = free_names(problem, read_settings(args))
-    keys = profiled(problem, free, args.profile)
+    keys = _profiled(problem, free, args.profile)
     # A doubt about the track may be a reason to stop the fit, so it does not wait for the result.
     for sentence in (*problem.assumptions, *(f"Warning: {doubt}" for doubt in problem.warnings)):
         tell(as_flags(sentence))
@@ -41,7 +43,7 @@ def fit_command(args: argparse.Namespace) -> str:
     starts = args.starts or 1
     found, problem = learn(problem, free, args.max_steps, progress=not args.quiet, starts=starts)
     reached = found.fit.reached
-    profiles = [along_file(problem, found.fit, key) for key in keys]
+    profiles = [_profile(problem, found.fit, key) for key in keys]
     checks = _checks(problem) if args.check else []
     files = {}
     if args.output or args.figure:
@@ -107,3 +109,24 @@ def _summary(problem: Problem, found: RecordingFit) -> dict[str, Any]:
         "bounces": [vars(bounces) for bounces in found.bounces],
         **{name: list(map(as_flags, getattr(found, name))) for name in ("assumptions", "notes", "warnings")},
     }
+
+
+def _profiled(problem: Problem, free: list[str], names: Sequence[str]) -> list[str]:
+    """Give the name in a `Fit` of each name of `--profile`."""
+    shown = numbers_of(problem).items()
+    keys = {number.name: key for key, number in shown if any(f"{key}[".startswith(f"{path}[") for path in free)}
+    names = ["noise.std" if name == "noise" else name for name in names]
+    for name in names:
+        if name not in keys:
+            raise ValueError(f"--profile {name} is not learned. The choices are {', '.join(keys)}.")
+    return [keys[name] for name in dict.fromkeys(names)]
+
+
+def _profile(problem: Problem, found: Fit, key: str) -> Profile:
+    """Compute a profile, under its short name and along the file's axis."""
+    number, profile = numbers_of(problem)[key], found.profile(key)
+    order = slice(None, None, int(number.sign))
+    low, high = map(number.seen, profile.interval[order])
+    values, heights = number.sign * profile.values[order] + number.shift, profile.log_likelihoods[order]
+    below, above = profile.open[order]
+    return Profile(number.name, values, heights, (low, high), (below, above))

@@ -37,6 +37,7 @@ def load_system(args: argparse.Namespace) -> tuple[AbstractSystem, SavedModel | 
             saved = load_model(args.model, system=system)
         except ValueError as error:
             message = str(error).replace("Pass `system`", "Name it again with --system file.py:Name")
+            message = message.replace("Pass it again as", "Use it in Python, and pass it to `load_model` as")
             raise ValueError(as_flags(message, ["system"])) from None
         if saved.filter.sensor is None:
             raise ValueError(f"{args.model}: this model has no sensor. Save a filter that has one.")

@@ -9,7 +9,7 @@ from jaxtyping import Float64, Int
 from memjax.io._cells import time_text
 from memjax.io._columns import Columns
 from memjax.io._numbers import read_numbers
-from memjax.io._timestamps import read_timestamps
+from memjax.io._timestamps import DAY, read_timestamps
 
 # A spreadsheet's day numbers for the years 2000 to 2050.
 _SERIAL_DAYS = (36526, 54789)
@@ -21,7 +21,6 @@ _STEPS_HINT = "If the column holds the time since the previous row, give it as `
 _EVEN, _NEARLY_EVEN, _ODD_STEPS = 1.1, 1.6, 0.1
 # A ball's coordinate can rise evenly too, and so does a count of frames that misses the lost ones.
 _NO_CLOCK = re.compile(r"(?:.*[\W_])?(?:[xyz]|frames?)(?:[\W_].*)?", re.IGNORECASE)
-_DAY = 86400  # seconds
 
 
 class Clock(NamedTuple):
@@ -123,7 +122,7 @@ def _plain_times(
         # Seconds since midnight lie in the same range, so the column's name has to decide.
         if re.search(r"\bdat[eu]|stamp", columns.names[index], re.IGNORECASE):
             notes.append("The times are spreadsheet dates, turned into seconds; a `rate` of 1 keeps them.")
-            return (ts - known[0]) * _DAY, "s"
+            return (ts - known[0]) * DAY, "s"
         notes.append("The times are not spreadsheet dates; if they are, a `rate` of 1.1574074e-5 gives seconds.")
     return ts, unit
 

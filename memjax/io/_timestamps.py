@@ -27,7 +27,7 @@ _TIMESTAMP = re.compile(
     r"\s?(?P<zone>[a-z]{1,5})?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
-_HOUR, _DAY = 3600, 86400
+_HOUR, DAY = 3600, 86400
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # A year of two digits from this on lies in the 1900s, as in POSIX.
 _PIVOT_YEAR = 69
@@ -72,7 +72,7 @@ def _whole_seconds(stamp: re.Match[str], order: str) -> int:
     if offset := stamp["offset"]:
         minutes -= int(offset[0] + "1") * (60 * int(offset[1:3]) + int(offset[3:].lstrip(":") or 0))
     days = _day_number(stamp["date"], order) if stamp["date"] else int(stamp["days"] or 0)
-    return days * _DAY + hours * _HOUR + minutes * 60 + seconds
+    return days * DAY + hours * _HOUR + minutes * 60 + seconds
 
 
 def _style(stamp: re.Match[str]) -> tuple[bool, str]:
@@ -116,7 +116,7 @@ def _read_dates(
     if all(np.array_equal(ts, other) for other in others):
         return ts
     # A logger that runs through midnight leaves no gap of a day; the wrong order leaves a month.
-    unbroken = [order for order, ts in readings.items() if np.abs(np.diff(ts)).max() < _DAY]
+    unbroken = [order for order, ts in readings.items() if np.abs(np.diff(ts)).max() < DAY]
     fitting = unbroken or [order for order in readings if order == "dmy" and "." in date]
     if not fitting:
         raise ValueError(
@@ -164,7 +164,7 @@ def read_timestamps(
     ts = _read_dates(stamps, day_first, notes)
     if not first["date"]:
         # A clock without a date starts again each day, and one without hours each hour.
-        period = _HOUR if all(map(_lacks_hours, stamps.values())) else _DAY
+        period = _HOUR if all(map(_lacks_hours, stamps.values())) else DAY
         steps = np.diff(ts, prepend=0.0) / period
         restarts = (steps > -1) & (steps < -_RESTART)
         ts = ts + period * np.cumsum(restarts)

@@ -13,8 +13,9 @@ from typing import Any
 
 from memjax.io import _limits
 from memjax.io._cells import EXPORT_HINT, Exact, Row, Sheet, quote, tidy
+from memjax.io._timestamps import DAY
 
-_DAY, _NANOSECONDS = 86400, 10**9
+_NANOSECONDS = 10**9
 # Every spreadsheet program stores at least this many digits, and no date after the year 9999.
 _SERIAL_DIGITS, _LAST_DAY = 15, 2_957_000
 
@@ -52,15 +53,14 @@ def _from_serial(days: float, epoch: datetime.datetime, *, is_duration: bool) ->
     """Write a count of days as a timestamp, with all the precision that it has, down to a nanosecond."""
     if not abs(days) < _LAST_DAY:
         return "#VALUE!"
-    exact = Fraction(days) * _DAY * _NANOSECONDS
+    exact = Fraction(days) * DAY * _NANOSECONDS
     # A time that is a whole millisecond but for the serial number's own rounding is taken to be one.
-    resolution = 10.0 ** (math.floor(math.log10(abs(days) or 1)) + 1 - _SERIAL_DIGITS) * _DAY * _NANOSECONDS
+    resolution = 10.0 ** (math.floor(math.log10(abs(days) or 1)) + 1 - _SERIAL_DIGITS) * DAY * _NANOSECONDS
     rounded = round(exact, -6) if abs(exact - round(exact, -6)) <= resolution else exact
     seconds, nanoseconds = divmod(round(rounded), _NANOSECONDS)
-    whole, seconds = divmod(seconds, _DAY)
-    clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}" + f".{nanoseconds:09}".rstrip("0").rstrip(
-        "."
-    )
+    whole, seconds = divmod(seconds, DAY)
+    fraction = f".{nanoseconds:09}".rstrip("0").rstrip(".")
+    clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
     if is_duration or whole < 0:
         return f"{whole} days {clock}"
     if days < 1 and not whole:

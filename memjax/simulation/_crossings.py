@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from memjax._polynomials import hermite
 from memjax.model._guards import AbstractGuard, Plane
 from memjax.model._hybrid import Mode
 from memjax.simulation._parabola import Cubic, apply, smooth_drift
@@ -97,7 +98,7 @@ def first_root(level: Cubic, slack: Array, *, again: bool = False) -> Float[Arra
     # In units of its own size, so that no square leaves the range of float32.
     size = sum(jnp.abs(part) for part in level) + float(jnp.finfo(slack.dtype).tiny)
     level, slack = Cubic(*(part / size for part in level)), slack / size
-    square, cube = level.curvature
+    *_, square, cube = hermite(*level)
     turns = [jnp.where((s > 0) & (s < 1), s, 1) for s in _quadratic_roots(level.first, 2 * square, 3 * cube)]
     early, late = jnp.minimum(*turns), jnp.maximum(*turns)
     # The cubic is monotone between its turning points, so they bracket its falls.

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from memjax._polynomials import hermite, horner
 from memjax._runge_kutta import runge_kutta
 from memjax.compiling._dependence import depends
 from memjax.model._guards import AbstractGuard, Rate
@@ -26,18 +27,12 @@ class Cubic(NamedTuple):
     first: Array
     last: Array
 
-    @property
-    def curvature(self) -> tuple[Array, Array]:
-        """The coefficients of `s^2` and `s^3`."""
-        return 3 * self.change - 2 * self.first - self.last, self.first + self.last - 2 * self.change
-
     def at(self, s: Array | float) -> Array:
-        square, cube = self.curvature
-        return self.start + s * (self.first + s * (square + s * cube))
+        return horner(hermite(*self), s)
 
     def slope(self, s: Array | float) -> Array:
-        square, cube = self.curvature
-        return self.first + s * (2 * square + 3 * s * cube)
+        _, first, square, cube = hermite(*self)
+        return first + s * (2 * square + 3 * s * cube)
 
 
 def smooth_drift(mode: Mode, t: Array, x: Float[Array, " n"], u: Any) -> Float[Array, " n"]:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from memjax._trees import select, take
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._timetable import Timetable
-from memjax.simulation._draws import split_words, typed_key
+from memjax.simulation._draws import split_words
 from memjax.simulation._faults import Fault
 from memjax.simulation._state import PathState
 from memjax.simulation._step_size import PathStepControl
@@ -66,30 +66,6 @@ class PathCarry(NamedTuple):
     ) -> "PathCarry":
         """Start at `t`, before any jump that is scheduled for then."""
         return cls(path, key, jnp.int32(0) if table is None else table.before(t), log, jnp.int32(0))
-
-
-def advance(
-    system: AbstractSystem,
-    key: PRNGKeyArray,
-    t: Float[ArrayLike, ""],
-    x: Float[Array, " n"],
-    mode: Int[ArrayLike, ""],
-    dt: Float[ArrayLike, ""],
-    u: Any = None,
-    *,
-    refine: float = 1,
-) -> tuple[Float[Array, " n"], Int[Array, ""], Int[Array, ""], Bool[Array, ""]]:
-    """Draw the state at `t + dt`, given the state and the mode at `t`, after any jump that is scheduled for `t`.
-
-    Returns:
-        The state, the mode, the number of jumps and `ok`. That is false if the work ran out, a value was not
-        finite, a rate was negative or a reset landed behind a guard; the path then stays where it had got to.
-    """
-    t, dt, table = jnp.asarray(t, x.dtype), jnp.asarray(dt, x.dtype), Timetable.of(system.modes())
-    entry = jnp.int32(0) if table is None else table.through(t - dt, dt)
-    carry = PathCarry(PathState.at(x, mode, 0), typed_key(key), entry, None, jnp.int32(0))
-    path = follow(system, table, carry, t, u, PathStepControl(dt, refine, None)).path
-    return path.x, path.mode, path.jumps, path.ok
 
 
 def follow(

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import memjax as mj
-from memjax.simulation._paths import advance
+from benchmarks.peers.generic import advance
 
 KEY = jax.random.key(0)
 RUNS = 512

@@ -62,7 +62,7 @@ def find_arcs(ts: np.ndarray, ys: np.ndarray, *, sign: int | None = None, find_l
                 above, _ = _on_one_floor(ts, np.where(np.arange(len(ys)) < row, ys, np.nan), sign, find_lost)
                 # A search may end with a bounce that no sample bears out.
                 enough = above.bounces >= max(np.sum(arcs.impacts < arcs.ts[arcs.rows.stop - 3]), 1)
-                depth = above.values["floor"] - min(up * scale.lowest, up * scale.highest)
+                depth = above.values["floor"] - scale.bottom(up)
                 if above.sign == up and enough and depth > ONE_LEVEL * scale.extent:
                     return dataclasses.replace(above, edge=row)
     return arcs
@@ -150,9 +150,7 @@ def _best_attempt(ts: np.ndarray, ys: np.ndarray, scale: Scale, sign: int | None
     shares, strictness = ((1, _QUIETER), _CLICK_STRICTNESS) if np.isfinite(ys).sum() < SHORT else ((1,), 1.0)
     for acceleration, share in itertools.product(proposals[:_MOST_PROPOSALS], shares):
         up = -1 if acceleration > 0 else 1
-        guess = _vague(
-            abs(acceleration), min(up * scale.lowest, up * scale.highest), scale._replace(noise=share * scale.noise)
-        )
+        guess = _vague(abs(acceleration), scale.bottom(up), scale._replace(noise=share * scale.noise))
         guess = guess._replace(strictness=strictness)
         story = search(ts, up * ys, guess, scale, find_lost=find_lost)
         attempts.append(_Attempt(up, guess, story))

@@ -83,8 +83,7 @@ def with_dead_landing(arcs: Arcs, ys: np.ndarray, scale: Scale) -> Arcs:
     rows = rows[rows >= arcs.rows.start]
     ts, heights = arcs.ts[rows], arcs.sign * ys[rows]
     tolerance = _REST_NOISES * arcs.noise + _REST_SHARE * scale.extent
-    bottom = min(arcs.sign * scale.lowest, arcs.sign * scale.highest)
-    landing = int(np.argmax(heights < bottom + tolerance))
+    landing = int(np.argmax(heights < scale.bottom(arcs.sign) + tolerance))
     last = max(np.searchsorted(ts, ts[landing] + _REST_TIME * arcs.fall_time), landing + 2 * _LEAST_REST)
     rest = heights[landing + 1 : last]
     if landing < _LEAST_FALL or len(rest) < _LEAST_REST or np.any(arcs.impacts < ts[landing - 2]):

@@ -33,6 +33,10 @@ class Scale(NamedTuple):
         """The size of the range."""
         return self.highest - self.lowest
 
+    def bottom(self, sign: int) -> float:
+        """Give the least height, if the file's axis has this sign."""
+        return min(sign * self.lowest, sign * self.highest)
+
 
 def moving(ts: np.ndarray, ys: np.ndarray) -> slice:
     """Find the rows between a still start and a still end, with a wide margin."""
