@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, cholesky, dot, identity, outer, sandwich, solve_lower
+from memjax._linalg import TINY, dot, identity, outer, sandwich
 from memjax._trees import take
 from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._moments import affine, convolve
@@ -119,27 +119,6 @@ def blur(mass: Mass, noise: Float[Array, "state state"]) -> Mass:
     """Add Gaussian noise of covariance `noise`."""
     central = None if mass.central is None else convolve(mass.central, noise, mass.order)
     return mass._replace(cov=mass.cov + noise, central=central)
-
-
-def intersect(whole: Mass, parts: Mass) -> Mass:
-    """Estimate the mass that lies in all of `parts`, each of which is `whole` less some of its mass.
-
-    Each part is read as an affine map of the whole, and the maps are composed. That is exact for independent
-    losses, right to first order for small ones, and never gives a negative variance. Weights are fractions.
-    """
-    whiten = solve_lower(cholesky(whole.cov), identity(whole.mean))
-    factors = jax.vmap(cholesky)(parts.cov)
-    mean, factor = parts.mean[0], factors[0]
-    for k in range(1, len(factors)):
-        matrix = dot(factors[k], whiten)
-        mean, factor = parts.mean[k] + dot(matrix, mean - whole.mean), dot(matrix, factor)
-    kept = jnp.prod(parts.weight)
-    if parts.central is None:
-        return Mass(kept, mean, dot(factor, factor.T))
-    # The shape beyond the covariance is that of the part that lost most.
-    shape = pool(parts._replace(weight=(1 - parts.weight) ** 3 + 1e-12))
-    matrix = dot(factor, solve_lower(cholesky(shape.cov), identity(mean)))
-    return move(shape, mean, matrix)._replace(weight=kept)
 
 
 def spread_along(mass: Mass, direction: Float[Array, " state"]) -> tuple[Float[Array, ""], Float[Array, " state"]]:

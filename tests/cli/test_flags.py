@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import memjax as mj
 from memjax.cli._arguments import parse
 from memjax.cli._reading import read_problem
 from memjax.tracks._learn import free_names
@@ -178,6 +179,15 @@ def test_other_systems_start_at_the_scale_of_their_data(memjax, write, system, s
     started = problem_of(f"fit a.csv --system {system}").model.system
     for name, (value, tolerance) in expected.items():
         assert float(getattr(started, name)) == pytest.approx(value, abs=tolerance)
+
+
+@pytest.mark.parametrize("command", ["filter ball.csv", "fit ball.csv", "simulate"])
+def test_a_saved_model_whose_sensor_is_code_is_sent_to_python(memjax, ball, command):
+    flt = mj.MomentFilter(mj.BouncingBall(), mj.Likelihood(lambda y, x: -((y - x[0]) ** 2)))
+    mj.save_model("model.json", flt, mj.Gaussian([1, 0], np.eye(2)))
+    run = memjax(*command.split(), "--model", "model.json")
+    assert (run.status, run.out) == (1, "")
+    assert run.err.startswith("memjax: error: model.json: its sensor is a `Likelihood`") and "in Python" in run.err
 
 
 def test_the_module_runs_and_keeps_its_cache_in_the_users_folder(tmp_path):

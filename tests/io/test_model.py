@@ -12,6 +12,7 @@ import pytest
 import memjax as mj
 
 EXAMPLE = Path(__file__).with_name("model-version-1.json")
+SECOND = EXAMPLE.with_name("model-version-2.json")
 PRIOR = mj.Gaussian([1.5, 0], [[0.01, 0], [0, 0.04]])
 
 
@@ -51,6 +52,20 @@ def test_the_stored_example_loads_and_is_what_saving_writes(path):
     assert notes["command_line"]["axis"] == "down"
     mj.save_model(path, *example(), notes=notes)
     assert json.loads(path.read_text()) == json.loads(EXAMPLE.read_text())
+
+
+def test_a_model_that_release_0_2_saved_opens_whole(path):
+    system = mj.LaggedThermostat(
+        low=58, high=61, off_level=20, on_level=90, rate=0.01, diffusion=0.05, lag=12, wander=0.3
+    )
+    sensor = mj.Sensor(lambda y, x: y - x[0], mj.Noise.student_t(0.2, 5), outlier_probability=0.01)
+    prior = mj.Gaussian([59, 60, 0], np.diag([0.25, 1, 1]), mode_probabilities=[0.25, 0.75])
+    flt, loaded, notes = mj.load_model(SECOND)
+    assert eqx.tree_equal((flt.system, flt.sensor.noise, loaded), (system, sensor.noise, prior))
+    assert flt.sensor.evaluate(jnp.array(3.0), jnp.array([4.0, 5.0, 6.0])) == -1
+    assert (flt.sensor.outlier_probability, flt.parts, flt.max_step, notes) == (0.01, 12, 2.5, {"probe": "bath"})
+    mj.save_model(path, flt, loaded, notes=notes)
+    assert json.loads(path.read_text()) == json.loads(SECOND.read_text())
 
 
 def test_a_released_model_still_filters():
@@ -123,6 +138,20 @@ def test_another_residual_must_be_given_again(path, residual):
         mj.load_model(path)
     x = jnp.array([1.3, 0.0])
     assert mj.load_model(path, residual=residual).filter.sensor.residual(2.0, x) == residual(2.0, x)
+
+
+def test_a_likelihood_is_saved_in_the_third_format_and_must_be_given_again(path):
+    def counts(y, x):
+        return y * x[0] - jnp.exp(x[0])
+
+    sensor = mj.Likelihood(counts, lambda key, x: jax.random.poisson(key, jnp.exp(x[0])))
+    flt = mj.MomentFilter(mj.BouncingBall(restitution=0.6), sensor, parts=4)
+    mj.save_model(path, flt, PRIOR, notes={"cell": 7})
+    assert json.loads(path.read_text())["version"] == 3
+    with pytest.raises(ValueError, match=r"is a `Likelihood`.*`residual`"):
+        mj.load_model(path)
+    assert eqx.tree_equal(tuple(mj.load_model(path, residual=sensor)), (flt, PRIOR, {"cell": 7}))
+    assert eqx.tree_equal(mj.load_model(path, residual=counts).filter.sensor, mj.Likelihood(counts))
 
 
 def test_a_users_system_must_be_given_again(path):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot
+from memjax._linalg import TINY, cholesky, dot, identity, solve_lower
 from memjax._status import Status, flag
 from memjax._trees import stack
 from memjax.compiling._loop import while_loop
 from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._mass import Mass, intersect, pool
+from memjax.filtering._mass import Mass, move, pool
 from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, summed
 from memjax.filtering._repair import noted, repair
 from memjax.filtering.grid._inflow import Inflow
@@ -136,8 +136,29 @@ def _share(transport: Transport, weight: Scalar) -> tuple[Mass, list[Inflow]]:
     if len(parts) == 1:
         survivors, shares = parts[0], [1 - parts[0].weight]
     else:
-        survivors = intersect(whole, stack(parts))
+        survivors = _intersect(whole, stack(parts))
         lost = sum(1 - part.weight for part in parts)
         shares = [(1 - part.weight) * (1 - survivors.weight) / (lost + TINY) for part in parts]
     inflows = [i._replace(mass=i.mass._replace(weight=weight * s)) for i, s in zip(inflows, shares, strict=True)]
     return survivors._replace(weight=weight * survivors.weight), inflows
+
+
+def _intersect(whole: Mass, parts: Mass) -> Mass:
+    """Estimate the mass that lies in all of `parts`, each of which is `whole` less some of its mass.
+
+    Each part is read as an affine map of the whole, and the maps are composed. That is exact for independent
+    losses, right to first order for small ones, and never gives a negative variance. Weights are fractions.
+    """
+    whiten = solve_lower(cholesky(whole.cov), identity(whole.mean))
+    factors = jax.vmap(cholesky)(parts.cov)
+    mean, factor = parts.mean[0], factors[0]
+    for k in range(1, len(factors)):
+        matrix = dot(factors[k], whiten)
+        mean, factor = parts.mean[k] + dot(matrix, mean - whole.mean), dot(matrix, factor)
+    kept = jnp.prod(parts.weight)
+    if parts.central is None:
+        return Mass(kept, mean, dot(factor, factor.T))
+    # The shape beyond the covariance is that of the part that lost most.
+    shape = pool(parts._replace(weight=(1 - parts.weight) ** 3 + 1e-12))
+    matrix = dot(factor, solve_lower(cholesky(shape.cov), identity(mean)))
+    return move(shape, mean, matrix)._replace(weight=kept)
