@@ -178,7 +178,8 @@ def test_particles_that_miss_the_samples_say_so_and_do_not_blame_the_filter(std,
 
 
 def test_particles_that_blow_up_are_reported():
-    found = check(growth=0.1, ys=np.sin(TS) + 2)
+    # Paths from above 4.1 blow up within an interval. The samples keep the filter's mean below that.
+    found = check(growth=0.03, ys=np.sin(TS) + 2)
     assert not found.ok and "could not be followed" in found.verdict
 
 

@@ -175,7 +175,7 @@ def test_a_users_system_must_be_given_again(path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 3', "Upgrade memjax"),
+        ('"version": 1', '"version": 4', "Upgrade memjax"),
         ('"version": 1', '"version": "1"', "damaged"),
         ("memjax-model", "other", "not a saved model"),
         ("}", "", "not JSON"),

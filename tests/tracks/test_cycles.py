@@ -65,7 +65,7 @@ def test_the_longer_side_of_a_gap_is_fitted():
 def test_only_a_fit_thins_dense_samples():
     ts, ys = heater(step=0.2)
     assert 200 < len(read(mj.Thermostat, ts, ys).tracks[0].ts) <= 256
-    assert 500 < len(read(mj.Thermostat, ts, ys, start=[22]).tracks[0].ts) <= 1024
+    assert 256 < len(read(mj.Thermostat, ts, ys, start=[22]).tracks[0].ts) <= 512
     assert len(read(mj.Thermostat, ts, ys, for_fit=False).tracks[0].ts) == len(ts)
 
 
@@ -116,7 +116,7 @@ def drifting_fridge():
 def test_a_long_log_is_thinned_and_cut_to_its_steadiest_stretch():
     problem = read(mj.Thermostat, *drifting_fridge())
     ts, system, said = problem.tracks[0].ts, problem.model.system, " ".join(problem.assumptions)
-    assert len(ts) == 1024 and ts[0] > 27_000 and "one row in 11" in said and "to keep a long track" in said
+    assert len(ts) == 512 and ts[0] > 27_000 and "one row in 11" in said and "to keep a long track" in said
     assert [float(system.low), float(system.high)] == pytest.approx([3, 5], abs=0.15)
 
 
@@ -125,7 +125,7 @@ def test_the_user_chooses_the_stretch_of_a_long_log():
     for settings, ends in [({"since": 500}, [0]), ({"until": 20_000}, [-1]), ({"since": 0, "until": 30_000}, [0, -1])]:
         used = read(mj.Thermostat, ts, ys, **settings).tracks[0].ts
         assert used[ends] == pytest.approx(list(settings.values()), abs=11)
-        assert len(used) in ((256, 1024) if len(ends) == 1 else (30_000 // 11 + 1,))
+        assert len(used) in ((256, 512) if len(ends) == 1 else (30_000 // 11 + 1,))
 
 
 @pytest.mark.parametrize("system", [mj.Thermostat, mj.Neuron, mj.WallPendulum])

@@ -35,8 +35,9 @@ _WANDER_PERIODS = 3.0
 _LEAST_RATE, _LEAST_LAG = 0.05, 0.02
 # A level starts at least this share of the swing beyond its threshold, so that the threshold is reached.
 _REACH = 0.1
-# A row of `LaggedThermostat` costs a fit some twenty times what a ball's does, so it gets only this many.
-_LAGGED_ROWS = 256
+# A thermostat's row costs a fit several times what a ball's does, and with a lag more still. So a fit gets only this
+# many, without a lag and with one, and a first fit then ends within two minutes.
+_PLAIN_ROWS, _LAGGED_ROWS = 512, 256
 
 
 def read_thermostats(
@@ -44,7 +45,7 @@ def read_thermostats(
 ) -> Reading:
     """Mend tracks whose `channel` is the temperature, and take the starting values from the longest."""
     whole = tracks if settings.raw else [_mended(track, channel, settings) for track in tracks]
-    tracks = [shortened(track, channel, settings) for track in whole]
+    tracks = [shortened(track, channel, settings, most=_PLAIN_ROWS) for track in whole]
     longest = max(range(len(tracks)), key=lambda k: len(tracks[k].ts))
     swings = find_swings(tracks[longest], channel)
     if swings is None:
