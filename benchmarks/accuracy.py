@@ -79,7 +79,7 @@ def orders(argv: Sequence[str]) -> None:
         row(name, drift)
 
 
-def _random_ball(restitution: Array, std: Array, rate: Array, key: Array) -> tuple[Array, ...]:
+def _random_ball(restitution: Array, std: Array, rate: Array, key: Array) -> tuple[Any, ...]:
     """Give each step's standardised error, whether it is a sample and not padding, and how the run went."""
     steps = np.arange(1, int(_SECONDS * _FASTEST) + 1)
     real = steps / rate <= _SECONDS
@@ -87,7 +87,7 @@ def _random_ball(restitution: Array, std: Array, rate: Array, key: Array) -> tup
     ball = mj.BouncingBall(restitution=restitution, drag=0.1, diffusion=0.3)
     sensor = mj.Sensor(lambda y, x: y - x[0], mj.Noise.gaussian(std))
     prior = mj.Gaussian([1.5, 0], np.diag([0.1**2, 0.2**2]))
-    data = mj.simulate(ball, sensor, prior, ts, key=key, t0=0.0)
+    data: Any = mj.simulate(ball, sensor, prior, ts, key=key, t0=0.0)
     result = mj.MomentFilter(ball, sensor).run(prior, ts, jax.numpy.where(real, data.ys, np.nan), t0=0.0)
     errors = (data.states - result.mean)[:, 0] / result.std[:, 0]
     return errors, real, (result.status & mj.Status.AT_REST.value) > 0, result.ok & data.ok

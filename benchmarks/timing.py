@@ -183,7 +183,7 @@ def _costs() -> None:
         np.array([0.999, 0, 0.15]),
     )
     ts, key = ts[0] * np.arange(1, 1001), jax.random.key(0)
-    long = np.asarray(scenario._replace(system=system, sensor=sensor, prior=prior, ts=ts).simulate(1).ys[0])
+    long = np.asarray(scenario._replace(system=system, sensor=sensor, prior=prior, ts=ts).simulate(1).ys)[0]
     ys = np.asarray(scenario._replace(system=system, ts=ts[:100]).simulate(1024).ys)
     fast, grid = _log_likelihood(ours()), _log_likelihood(ours(method="grid"))
     both = jax.value_and_grad(fast)

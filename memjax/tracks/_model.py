@@ -1,7 +1,7 @@
 """A system's sensor, parameters and prior, as a user names them and along the axis of the user's files."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ def readout(system: AbstractSystem, settings: Settings, saved: SavedModel | None
     if saved is not None:
         if settings.measure is not None:
             raise ValueError("`measure` cannot be combined with a saved model, which has its own sensor.")
-        residual: Any = saved.filter.sensor.residual  # pyright: ignore[reportOptionalMemberAccess]
+        residual: Any = cast(Sensor, saved.filter.sensor).residual
     else:
         names = state_names(system, settings, None)
         if settings.measure is not None:
@@ -83,7 +83,7 @@ def _state(word: str, names: list[str]) -> int:
 
 def make_sensor(residual: LinearResidual, stds: Any, settings: Settings, saved: SavedModel | None) -> Sensor:
     """Build a sensor with the saved noise, or else with the deviations `stds`."""
-    old = None if saved is None else saved.filter.sensor
+    old = None if saved is None else cast(Sensor, saved.filter.sensor)
     noise = Noise.gaussian(np.squeeze(stds)) if old is None else old.noise
     noise = noise if settings.dof is None else Noise.student_t(noise.std, settings.dof)
     chance = _OUTLIER_PROBABILITY if old is None else old.outlier_probability
