@@ -14,13 +14,15 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, outer, resolution
 from memjax._polynomials import derivative, horner
+from memjax._trees import select
 from memjax.filtering._approach import Approach, arrival
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import cut, third_cumulant
-from memjax.filtering.closed_form._flow import Flow
+from memjax.filtering.closed_form._flow import RELATIVE, Flow
 from memjax.filtering.closed_form._level import Level, distance_cubics
 from memjax.filtering.closed_form._profile import Closure
+from memjax.filtering.closed_form._survivors import Loss
 from memjax.maxent._quadrature import gauss_legendre
 
 # Times in the window of a flux, which spans this many deviations of the distance to either side.
@@ -42,7 +44,9 @@ def guard_packets(flow: Flow, closure: Closure, first: Level, last: Level) -> tu
 
     Also give the guard about each packet's mean.
     """
-    start, end = closure.source, flow.carry(closure.source, 1.0)
+    # Noise would bring the parent's paths back from behind the guard, so a diffusion's flux is that of the part itself.
+    start = closure.parent if closure.peclet is None else select(first.diffusion > 0, flow.start, closure.parent)
+    end = flow.carry(start, 1.0)
     first, last = first.moved(start.mean - flow.start.mean), last.moved(end.mean - flow.end.mean)
     distance, variance, scatter = distance_cubics(first, last, start.cov, end.cov)
     distance[0] += closure.retreat
@@ -61,6 +65,28 @@ def guard_packets(flow: Flow, closure: Closure, first: Level, last: Level) -> tu
 
     times, masses, levels = jax.vmap(packet)(times)
     return Packets(times, masses._replace(weight=weights)), levels
+
+
+def conserving(packets: Packets, flow: Flow, loss: Loss, level: Level) -> Packets:
+    """Move packets along their guard, so that their mean is exactly what the survivors lack.
+
+    Durbin's flux is approximate, and a wrong time of crossing would shift every state that goes with the distance.
+    """
+    slope, along = flow.motion.slope.mean(0), dot(flow.motion.noise.sum(0), level.normal)
+
+    def carried(offset: Vector, time: Scalar) -> Vector:
+        return offset + time * dot(slope, offset + time / 2 * dot(slope, offset))
+
+    def tangent(offset: Vector) -> Vector:
+        return offset - along * dot(level.normal, offset) / (dot(level.normal, along) + TINY**2)
+
+    offsets = packets.mass.mean - jax.vmap(lambda s: horner(flow.path, s))(packets.times)
+    kept, found = jnp.exp(-loss.hazard), dot(packets.mass.weight, jax.vmap(carried)(offsets, 1 - packets.times))
+    # A small loss cannot tell its mean, and needs no correction.
+    missed = tangent(-kept * loss.shift - (1 - kept) * found) / (1 - kept + 10 * RELATIVE)
+    missed = jnp.where(level.diffusion > 0, missed, 0)
+    shifts = jax.vmap(lambda s: tangent(carried(missed, s - 1)))(packets.times)
+    return packets._replace(mass=packets.mass._replace(mean=packets.mass.mean + shifts))
 
 
 def _onto_guard(level: Level, acceleration: Scalar, x: Vector, velocity: Vector, s: Scalar) -> tuple[Scalar, Vector]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, outer, root
-from memjax._trees import concatenate, grouped, select, take, ungrouped
+from memjax._trees import concatenate, grouped, take, ungrouped
 from memjax.compiling._dependence import Shape
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
@@ -21,7 +21,7 @@ from memjax.filtering.closed_form._choice import choose, share_guards
 from memjax.filtering.closed_form._contact import impact_of, settle
 from memjax.filtering.closed_form._control import combined
 from memjax.filtering.closed_form._flow import Flow, Motion, fly
-from memjax.filtering.closed_form._flux import Packets, guard_packets
+from memjax.filtering.closed_form._flux import Packets, conserving, guard_packets
 from memjax.filtering.closed_form._layout import Layout, Slot, gathered, members
 from memjax.filtering.closed_form._level import NOTHING, Level
 from memjax.filtering.closed_form._listening import Listener, weigh_flux
@@ -31,7 +31,7 @@ from memjax.filtering.closed_form._profile import close, kinds_of
 from memjax.filtering.closed_form._rates import expose
 from memjax.filtering.closed_form._reflection import reflected
 from memjax.filtering.closed_form._reset import Image, reset
-from memjax.filtering.closed_form._sliding import Crossing, conserving, slide
+from memjax.filtering.closed_form._sliding import Crossing, slide
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 
@@ -171,8 +171,8 @@ class Substep(NamedTuple):
             closure = close(flow.start, first, kinds_of(guards), switch)
             packets, on_guard = guard_packets(flow, closure, first, last)
             loss = guard_loss(flow, closure, first, last)
-            if switch is not None:
-                packets = select(switch, conserving(packets, flow, loss, last), packets)
+            if closure.peclet is not None:
+                packets = conserving(packets, flow, loss, last)
             return (loss, packets), on_guard
 
         if levels is not None:

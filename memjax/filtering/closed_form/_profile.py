@@ -89,8 +89,6 @@ class Closure(NamedTuple):
     deviation: Scalar
     """With `mean`, that of `z` under the profile."""
     parent: Mass
-    source: Mass
-    """The Gaussian whose flux is taken. It is the parent, unless noise crosses where the profile does not vanish."""
     retreat: Scalar
     """How far the guard had to be moved back to have the part in front of it."""
     peclet: Scalar | None
@@ -123,7 +121,7 @@ def close(mass: Mass, level: Level, kinds: Kinds, switch: Array | None = None) -
     target = jnp.clip(ratio, LEAST_RATIO, ALPHAS[1])
     mean, variance = uncut(target)
     profile = Profile(target * jnp.sqrt(variance) - mean, jnp.ones_like(ratio), None, None)
-    peclet, porous = None, 0.0
+    peclet = None
     if kinds.diffusive:
         approach = dot(level.tilt, gain) * target - level.speed
         thinnest = min(_THINNEST, 0.02 / float(jnp.finfo(ratio.dtype).eps) ** 0.5)
@@ -132,9 +130,9 @@ def close(mass: Mass, level: Level, kinds: Kinds, switch: Array | None = None) -
         # Past the table the layer is thin, and what it does to the moments shrinks with it.
         layer = tabled + 2 * jnp.maximum(peclet - LAYERS[1] / 2, 0)
         alpha = profile.alpha + (alpha - profile.alpha) * tabled / layer
-        crossed = level.diffusion > 0
+        crossed, porous = level.diffusion > 0, 0.0
         if switch is not None:
-            porous = jnp.where(switch & crossed, ramp(ratio, *_VANISHING) * ramp(peclet, 3, 1.5), 0)
+            porous = jnp.where(switch, ramp(ratio, *_VANISHING) * ramp(peclet, 3, 1.5), 0)
         image = jnp.where(crossed, 1 - porous, 0).astype(alpha.dtype)
         profile = Profile(profile.alpha + image * (alpha - profile.alpha), layer, image * level.absorbing, None)
         peclet = jnp.where(crossed, peclet, thinnest)
@@ -147,14 +145,7 @@ def close(mass: Mass, level: Level, kinds: Kinds, switch: Array | None = None) -
         # The flux of a short substep needs the profile to end exactly on the guard, whatever the table's error.
         retreat += level.absorbing * deviation * ((profile.alpha + mean) / spread - target)
     parent = Mass(mass.weight, mass.mean - gain * (mean / spread), mass.cov + (1 / variance - 1) * outer(gain, gain))
-    source = (
-        parent
-        if switch is None
-        else jax.tree.map(
-            lambda cut, own: cut + switch.astype(cut.dtype) * ramp(ratio, 2.5, 2.0) * (own - cut), parent, mass
-        )
-    )
-    return Closure(profile, log_mass, mean, spread, parent, source, retreat, peclet)
+    return Closure(profile, log_mass, mean, spread, parent, retreat, peclet)
 
 
 def cut_again(closure: Closure, level: Level, parent: Mass) -> tuple[Scalar, Mass]:

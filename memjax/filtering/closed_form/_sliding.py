@@ -17,17 +17,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, identity, outer, ramp, resolution, root
-from memjax._polynomials import horner
 from memjax._trees import concatenate, take
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, move, spread_along
 from memjax.filtering._normal import cut
-from memjax.filtering.closed_form._flow import RELATIVE, Flow, Motion, motion_of, variances_of
-from memjax.filtering.closed_form._flux import Packets
+from memjax.filtering.closed_form._flow import Motion, motion_of, variances_of
 from memjax.filtering.closed_form._layout import Layout, Rows, gathered, members
 from memjax.filtering.closed_form._level import FAR, Level, read_guards
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._survivors import Loss
 
 _CYCLES = 64  # a hysteresis is not followed once the drift crosses it this often in an interval
 
@@ -51,28 +48,6 @@ class Slid(NamedTuple):
     facing: Float[Array, "*batch"]
     """For each of those, whether its two guards are one, or the two edges of a hysteresis."""
     error: Float[Array, "*batch"]
-
-
-def conserving(packets: Packets, flow: Flow, loss: Loss, level: Level) -> Packets:
-    """Move packets along their guard, so that their mean is exactly what the survivors lack.
-
-    The flux of a diffusion is approximate, and mass that slides passes through it in every substep.
-    """
-    slope, along = flow.motion.slope.mean(0), dot(flow.motion.noise.sum(0), level.normal)
-
-    def carried(offset: Vector, time: Scalar) -> Vector:
-        return offset + time * dot(slope, offset + time / 2 * dot(slope, offset))
-
-    def tangent(offset: Vector) -> Vector:
-        return offset - along * dot(level.normal, offset) / (dot(level.normal, along) + TINY**2)
-
-    offsets = packets.mass.mean - jax.vmap(lambda s: horner(flow.path, s))(packets.times)
-    kept, found = jnp.exp(-loss.hazard), dot(packets.mass.weight, jax.vmap(carried)(offsets, 1 - packets.times))
-    # A small loss cannot tell its mean, and needs no correction.
-    missed = tangent(-kept * loss.shift - (1 - kept) * found) / (1 - kept + 10 * RELATIVE)
-    missed = jnp.where(level.diffusion > 0, missed, 0)
-    shifts = jax.vmap(lambda s: tangent(carried(missed, s - 1)))(packets.times)
-    return packets._replace(mass=packets.mass._replace(mean=packets.mass.mean + shifts))
 
 
 def slide(model: Model, layout: Layout, t: Scalar, length: Scalar, packets: Mass, crossings: Crossing) -> Slid:
