@@ -29,6 +29,8 @@ nav:
       - gallery/target.md
       - gallery/neuron.md
       - gallery/dosing.md
+      - gallery/friction.md
+      - gallery/population.md
       - gallery/neural.md
       - gallery/nuts.md
   - How it works:
