@@ -2,15 +2,25 @@
 
 import contextlib
 import sys
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float
 
 Tree = TypeVar("Tree")
+
+with jax.core.eval_context():
+    _OUTERMOST = get_opaque_trace_state()
+
+
+def is_outermost() -> bool:
+    """Tell whether the caller is outside all of JAX's transforms."""
+    return get_opaque_trace_state() == _OUTERMOST
 
 
 def is_traced(tree: Any) -> bool:
@@ -20,9 +30,18 @@ def is_traced(tree: Any) -> bool:
 
 def eagerly() -> contextlib.AbstractContextManager[Any]:
     """Compute on known values at once, even in `jit`. Not in `shard_map`, which takes no constant of its own mesh."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
+    if is_outermost() or jax.sharding.get_abstract_mesh().manual_axes:
         return contextlib.nullcontext()
     return jax.ensure_compile_time_eval()
+
+
+def computed(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Give `function(xp, *arrays)`. For known arrays on one CPU `xp` is NumPy, since JAX would compile each step."""
+    known = is_outermost() and not is_traced(arrays) and jax.default_backend() == "cpu"
+    if not known or any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in arrays):
+        return function(jnp, *arrays)
+    with np.errstate(all="ignore"):
+        return as_constant(function(np, *map(np.asarray, arrays)))
 
 
 def unmasked(value: Any) -> Any:
@@ -57,14 +76,25 @@ def as_float(value: Any) -> Float[Array, "..."]:
     dtype = jnp.result_type(float)
     if is_traced(value):
         return jnp.asarray(value, dtype)
+    return as_constant(as_numpy(value, dtype))
+
+
+def as_constant(value: Any) -> Array:
+    """Copy a known value to JAX, even in `jit`. Outside a mesh this compiles nothing, unlike `jnp.asarray`."""
+    if jax.sharding.get_abstract_mesh().empty:
+        with jax.core.eval_context():
+            return jax.device_put(np.array(value))
     # NaN marks a missing sample, and is no fault for `debug_nans` to report.
     with eagerly(), jax.debug_nans(False):
-        return jnp.asarray(as_numpy(value, dtype))
+        return jnp.asarray(value)
 
 
 def as_argument(value: Any) -> Any:
     """Convert as `as_float` does, for a compiled function. It takes known values sooner from NumPy than from JAX."""
-    return as_float(value) if is_traced(value) else as_numpy(value, jnp.result_type(float))
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if isinstance(value, float):
+        return dtype.type(value)
+    return as_float(value) if is_traced(value) else as_numpy(value, dtype)
 
 
 def floats_to_arrays(tree: Tree) -> Tree:

@@ -17,28 +17,21 @@ _QUICK_ROWS = 20_000
 _CACHE_BYTES = 2**29
 
 
-def configure(*, cache: bool) -> Path | None:
-    """Compute in float64, and keep compiled programs in the user's cache folder unless JAX has another.
-
-    Returns:
-        The folder for traced programs, if there is one.
-    """
+def configure(*, cache: bool) -> None:
+    """Compute in float64, and keep compiled programs in the user's cache folder unless JAX has another."""
     jax.config.update("jax_enable_x64", True)
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
-        return None
-    if not jax.config.values["jax_compilation_cache_dir"]:
+    elif not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = _cache_folder()
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         except (OSError, RuntimeError) as error:
             tell(f"Warning: compiled programs will not be kept: {error}")
-            return None
+            return
         prune(folder, _CACHE_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    chosen = jax.config.values["jax_compilation_cache_dir"]
-    return None if "://" in chosen else Path(chosen, "memjax-traced")
 
 
 def _cache_folder() -> Path:

@@ -15,7 +15,6 @@ from memjax.cli._compiling import configure
 from memjax.cli._interrupts import insisting
 from memjax.cli._text import as_flags, tell
 from memjax.compiling._cache import repairing
-from memjax.compiling._store import keeping_programs
 
 # The function of each command, in the module of its name. Only the one that runs is imported.
 _COMMANDS = {"fit": "fit_command", "filter": "filter_command", "simulate": "simulate_command", "demo": "demo"}
@@ -34,8 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A user's system may print, and standard output is for the result alone.
         with insisting(), contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            folder = configure(cache=not args.no_cache)
-            with keeping_programs(None if source else folder), repairing():
+            configure(cache=not args.no_cache)
+            with repairing():
                 module = importlib.import_module(f"memjax.cli._{args.command}")
                 text = getattr(module, _COMMANDS[args.command])(args)
         encoding = sys.stdout.encoding or "utf-8"

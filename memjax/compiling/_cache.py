@@ -14,14 +14,20 @@ _DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _ENTRIES = ("*-cache", "memjax-traced/traced-*")
 
 
+def cache_folder() -> str | None:
+    """Give JAX's cache folder, if it has a local one in use."""
+    config: Any = jax.config
+    folder = config.jax_compilation_cache_dir
+    return str(folder) if folder and config.jax_enable_compilation_cache and "://" not in str(folder) else None
+
+
 @contextlib.contextmanager
 def repairing() -> Iterator[None]:
     """Remove an entry that JAX finds damaged, so that it stores the program anew once it has compiled it.
 
     JAX names only the function, so all programs of that name go.
     """
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in folder:
+    if (folder := cache_folder()) is None:
         yield
         return
     with warnings.catch_warnings():

@@ -7,34 +7,36 @@ script gives the same numbers each time.
 
 import contextlib
 import gc
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.core
 from jax.extend import source_info_util
-from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from memjax.compiling._cache import repairing
 
 QUICKLY: Any = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+# A program with no layout is many tiny loops. XLA's older emitters, where it has them, compile those sooner.
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+BRIEFLY: Any = QUICKLY | _OLDER | {"xla_cpu_parallel_codegen_split_count": 1}
 # The optimiser pays once the steps, times the square of the mean size of an operation in a step, reach this. Its own
 # time grows only with the number of operations. What it saves grows with their size, and with how well they vectorise.
 _LONG = 5e7
-# That size for a small filter, which stands in where a program is stored and cannot be seen into.
+# That size for a small filter, which stands in where a program has no loop.
 _USUAL_WIDTH = 20
 # A job that is run this many times is taken to be run many more.
 _REPEATED = 4
-
-with jax.core.eval_context():
-    _OUTERMOST = get_opaque_trace_state()
+# What `counted` gave for the stored programs, which it cannot see into.
+STORED_COUNTS: weakref.WeakKeyDictionary[Any, tuple[int, int]] = weakref.WeakKeyDictionary()
 
 
 class Effort:
     """The work that one program has had."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        operations, numbers = _counted(jaxpr, False, {})
+        operations, numbers = counted(jaxpr)
         self._width, self._work = numbers / operations if operations else _USUAL_WIDTH, 0.0
         self._last: bool | None = None
 
@@ -49,18 +51,16 @@ class Effort:
         return last == quickly
 
 
-def sets_own_effort() -> bool:
-    """Tell whether a call is for a CPU and outside all transforms. Only then can it choose how it is compiled."""
-    return get_opaque_trace_state() == _OUTERMOST and jax.default_backend() == "cpu"
-
-
-def _counted(jaxpr: Jaxpr, looped: bool, seen: dict[Any, tuple[int, int]]) -> tuple[int, int]:
+def counted(jaxpr: Jaxpr, looped: bool = False, seen: dict[Any, tuple[int, int]] | None = None) -> tuple[int, int]:
     """Count the operations inside a program's loops, and the numbers in the largest array of each."""
+    seen = {} if seen is None else seen
     if (jaxpr, looped) not in seen:
         counts = [(0, 0)]
         for equation in jaxpr.eqns:
             inside = looped or equation.primitive.name in ("scan", "while")
-            inner = [_counted(each, inside, seen) for each in jaxprs_in_params(equation.params)]
+            inner = [counted(each, inside, seen) for each in jaxprs_in_params(equation.params)]
+            if equation.primitive.name == "call_exported":
+                inner = [STORED_COUNTS.get(equation.params["exported"], (0, 0))]
             sizes = (getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars))
             counts += inner or [(1, max(sizes, default=0))] * looped
         seen[jaxpr, looped] = sum(count[0] for count in counts), sum(count[1] for count in counts)

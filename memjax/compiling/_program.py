@@ -13,6 +13,7 @@ _COMPARED = 4096  # constants of up to this many elements are compared by value
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",  # the name of `closed_call` from JAX 0.11.1 on
     "remat2": "jaxpr",
     "checkpoint": "jaxpr",
     "custom_jvp_call": "call_jaxpr",

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -14,14 +15,15 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, primitives
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from memjax._arrays import is_traced
+from memjax._arrays import is_outermost, is_traced
 from memjax.compiling._batches import Axes, mapped, one_by_one
-from memjax.compiling._cache import repairing
+from memjax.compiling._cache import cache_folder, repairing
 from memjax.compiling._cpu import laid_out
-from memjax.compiling._effort import QUICKLY, Effort, lean_tracing, sets_own_effort
+from memjax.compiling._effort import BRIEFLY, QUICKLY, Effort, lean_tracing
 from memjax.compiling._flat import flattened
 from memjax.compiling._loop import forward_only
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
+from memjax.compiling._store import kept
 from memjax.compiling._tracing import put, rewritten, run, trace, uses
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,6 +41,7 @@ _region_p.multiple_results = True
 def region(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function of pytrees of arrays, which may close over others. On a CPU it is compiled by `laid_out`."""
     if jax.__version_info__ >= _UNTESTED:
+        _warn_of_no_layout()
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -65,37 +68,67 @@ def region(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function of pytrees as one region, and only as hard as its work needs. It returns arrays alone."""
+@functools.cache
+def _warn_of_no_layout() -> None:
+    if jax.default_backend() == "cpu":
+        warnings.warn(
+            f"memjax's speed-up for CPUs is untested with JAX {jax.__version__} and is off, so filters run several "
+            f"times slower. Upgrade memjax, or install 'jax<{_UNTESTED[0]}.{_UNTESTED[1]}'.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+def compiled(function: Function, outline: Callable[..., Any] | None = None, *, brief: bool = False) -> Function:
+    """Compile a function of pytrees as one region, and only as hard as its work needs. It returns arrays alone.
+
+    With an `outline`, as `_store.py` describes it, the traced program is kept in JAX's cache folder. A `brief` function
+    has too little work ever to repay a layout or the optimiser.
+    """
 
     def call(static: Any, arrays: list[Any]) -> Any:
-        structure, others = static
+        structure, others, keeping = static
 
-        def merged(arrays: list[Any]) -> Any:
+        def merged(function: Callable[..., Any], arrays: list[Any]) -> Any:
             return function(*structure.unflatten([b if a is None else a for a, b in zip(arrays, others, strict=True)]))
 
-        return region(merged, arrays)
+        program = functools.partial(merged, function)
+        program = program if brief else functools.partial(region, program)
+        if keeping and outline:
+            program = kept(program, functools.partial(merged, outline), function.__name__, arrays)
+        return program(arrays)
 
     call.__name__ = call.__qualname__ = function.__name__
-    optimised, quick = (jax.jit(call, static_argnums=0, compiler_options=options) for options in (None, QUICKLY))
+    options = None, BRIEFLY if brief else QUICKLY
+    optimised, quick = (jax.jit(call, static_argnums=0, compiler_options=each) for each in options)
     efforts: dict[Any, Effort] = {}
 
     @functools.wraps(function)
     def whole(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        static = structure, tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
-        if not sets_own_effort():
+        others = tuple([leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)])
+        # Only outside all transforms can a call choose how it is compiled, and do without derivatives.
+        if not is_outermost():
+            return optimised((structure, others, False), arrays)
+        on_cpu = jax.default_backend() == "cpu"
+        static = structure, others, bool(outline and cache_folder() and (on_cpu or _on_default_device(arrays)))
+        if not on_cpu:
             return optimised(static, arrays)
-        shapes = tuple(array.shape for array in arrays if array is not None)
+        shapes = tuple([array.shape for array in arrays if array is not None])
         if (effort := efforts.get(key := (static, shapes))) is None:
             effort = efforts[key] = Effort(quick.trace(static, arrays).jaxpr.jaxpr)
         # The longest axis is that of time, in any job that is long.
-        short = effort.is_short(max(itertools.chain([1], *shapes)))
+        short = brief or effort.is_short(max(itertools.chain([1], *shapes)))
         with contextlib.nullcontext() if effort.has_run(short) else repairing():
             return (quick if short else optimised)(static, arrays)
 
     return cast(Function, whole)
+
+
+def _on_default_device(arrays: list[Any]) -> bool:
+    places = {device for array in arrays if isinstance(array, jax.Array) for device in array.devices()}
+    return places <= {jax.local_devices()[0]} and cast(Any, jax.config).jax_default_device is None
 
 
 class NoForwardMode(TypeError):

@@ -109,7 +109,7 @@ class Engine(eqx.Module):
         for first, mode, slots in zip(firsts, dynamics.modes, self.labels.slots, strict=True):
             mass, multipliers, _ = jax.tree.map(lambda leaf, slots=slots: jnp.repeat(leaf, len(slots), 0), first)
             own = np.array([label == Label() for label in slots])
-            weight = jnp.where(own, mass.weight / max(own.sum(), 1), 0)
+            weight = jnp.where(own, mass.weight / max(int(own.sum()), 1), 0)
             spontaneous = any(isinstance(jump.trigger, Rate) for jump in mode.jumps)
             mixtures.append(Mixture(mass._replace(weight=weight), multipliers, 0 * weight if spontaneous else None))
         outliers = jnp.zeros(self.sensor.noise.size if isinstance(self.sensor, Sensor) else 1, time.dtype)

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_argument, as_float, eagerly, floats_to_arrays, is_traced
+from memjax._arrays import as_argument, as_float, computed, eagerly, floats_to_arrays, is_traced
 from memjax._status import Status, flag
 from memjax._trees import take
-from memjax.compiling._region import compiled
+from memjax.compiling._region import Function, compiled
 from memjax.filtering._belief import Belief
 from memjax.filtering._dynamics import traced_once
 from memjax.filtering._engine import Engine, Inputs, State, units
@@ -36,6 +36,7 @@ from memjax.model._events import Events
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._likelihood import AnySensor
 from memjax.model._noise import Noise
+from memjax.model._outline import outline_sensor, outline_system, replaced
 from memjax.model._prior import Gaussian, Prior, mode_weights
 from memjax.model._probes import check_prior, check_values
 from memjax.model._sensor import Sensor
@@ -49,6 +50,16 @@ class Series(NamedTuple):
     valid: Bool[Array, ""]
     """Whether the times can be trusted."""
     events: EventLog | None = None
+
+
+class _BoundQuickly:
+    """A method that is a pytree once it is bound, as Equinox makes it. Equinox takes 45 microseconds each time."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, module: Any, _: Any = None) -> Any:
+        return self._method if module is None else jax.tree_util.Partial(self._method, module)
 
 
 class MomentFilter(eqx.Module):
@@ -197,6 +208,7 @@ class MomentFilter(eqx.Module):
         _check_belief(belief)
         return _advance(self, belief, as_argument(0.0), as_argument(y), _arrays(u), checked_noise(noise))
 
+    @cast(Callable[[Function], Function], _BoundQuickly)
     def step(self, belief: Belief, dt: Any, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
         """Do what `predict` and then `update` do, in one compiled call. The result has the flags of both."""
         _check_belief(belief)
@@ -252,7 +264,7 @@ class MomentFilter(eqx.Module):
         if events is None:
             return None
         with eagerly():
-            end = origin + jnp.sum(spans)
+            end = computed(lambda xp, origin, spans: origin + xp.sum(spans), origin, spans)
         return read_events(events, self.system.modes(), origin, end)
 
     def _begin(self, prior: Prior, series: Series) -> tuple[Engine, State, Inputs, Array]:
@@ -298,7 +310,8 @@ def _rows(name: str, tree: Any, count: int) -> Any:
 
 
 def _span(dt: Any) -> Any:
-    if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
+    usual = isinstance(dt, float) and 0 <= dt < np.inf
+    if not usual and (np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf)):
         raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
     return as_argument(dt)
 
@@ -308,7 +321,7 @@ def _controls(us: Any, count: int) -> Any:
 
 
 def _arrays(u: Any) -> Any:
-    return jax.tree.map(as_float, u, is_leaf=lambda node: isinstance(node, list))
+    return None if u is None else jax.tree.map(as_float, u, is_leaf=lambda node: isinstance(node, list))
 
 
 def _row(u: Any) -> Any:
@@ -317,7 +330,7 @@ def _row(u: Any) -> Any:
 
 def checked_noise(noise: Any) -> Noise | None:
     """Refuse anything but a `Noise` as the noise of the steps."""
-    if not isinstance(noise, Noise | None):
+    if not (noise is None or isinstance(noise, Noise)):
         raise TypeError(
             f"`noise` is a {type(noise).__name__}; pass a `Noise`, such as `Noise.gaussian(std)` for one step or "
             "`jax.vmap(Noise.gaussian)(stds)` for several."
@@ -341,26 +354,39 @@ def _check_known(flt: MomentFilter, prior: Prior, time: Array, u: Any) -> None:
     check_values(flt.system, time, prior.mean, prior.cov, u)
 
 
-@compiled
+def outline(flt: MomentFilter, start: Prior | Belief, series: Series) -> Any:
+    """Give the arguments of a run with the user's functions called, by which a stored program is known."""
+    x, t = start._scale if isinstance(start, Belief) else start.mean, series.inputs.span[0]
+    y, u = take((series.inputs.y, series.inputs.control), 0)
+    sensor = outline_sensor(flt.sensor, len(flt.system.modes()), t, x, u, y)
+    return replaced(flt, system=outline_system(flt.system, t, x, u), sensor=sensor), start, series
+
+
+def _outline_step(flt: MomentFilter, belief: Belief, *step: Any) -> Any:
+    inputs = jax.tree.map(lambda leaf: leaf[None], Inputs(belief.time, *step))
+    return outline(flt, belief, Series(inputs, jnp.asarray(True)))
+
+
+@functools.partial(compiled, outline=outline)
 def run_series(flt: MomentFilter, prior: Prior, series: Series) -> Result:
     """Filter a recording that has been checked."""
     engine, state, inputs, status = flt._begin(prior, series)
     return engine.publish_all(*engine.scan(state, inputs), inputs, status)
 
 
-@compiled
+@functools.partial(compiled, outline=outline)
 def _smooth(flt: MomentFilter, prior: Prior, series: Series) -> Smoothed:
     return smooth(*flt._begin(prior, series))
 
 
-@compiled
+@functools.partial(compiled, outline=outline)
 def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
     engine = flt._engine(belief._scale, belief._labels, take(series.inputs, 0))
     steps = engine.scan(State(belief._sheets, belief._outliers, belief._taken), series.inputs)
     return engine.publish_all(*steps, series.inputs, flag(~series.valid, Status.BAD_TIMES))
 
 
-@compiled
+@functools.partial(compiled, outline=_outline_step)
 def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None) -> Result:
     valid = jnp.isfinite(dt) & (dt >= 0)
     inputs = Inputs(belief.time, jnp.where(valid, dt, 0), y, u, noise)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from memjax._arrays import computed
 from memjax._status import trusted
 from memjax.filtering._belief import Belief
 
@@ -47,17 +47,17 @@ class Result(eqx.Module):
     @property
     def log_likelihood(self) -> Float[Array, "*batch"]:
         """The log density of all samples."""
-        return self.log_likelihoods.sum(-1) if self._timed else self.log_likelihoods
+        return computed(lambda _, terms: terms.sum(-1), self.log_likelihoods) if self._timed else self.log_likelihoods
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether every step can be trusted. `status` has the cause if not."""
-        return trusted(self.status).all(-1) if self._timed else trusted(self.status)
+        return computed(lambda _, codes: trusted(codes).all(-1) if self._timed else trusted(codes), self.status)
 
     @property
     def std(self) -> Float[Array, "*time state"]:
         """The deviation of each coordinate."""
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        return computed(lambda xp, cov: xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1)), self.cov)
 
     def moment(self, powers: Sequence[int]) -> Float[Array, "*time"]:
         """Compute `E[x_0^powers[0] x_1^powers[1] ...]` at each time."""

@@ -11,7 +11,7 @@ import numpy as np
 from memjax._status import Status
 from memjax._trees import take
 from memjax.compiling._region import NoForwardMode, along
-from memjax.filtering._filter import MomentFilter, Series, run_series
+from memjax.filtering._filter import MomentFilter, Series, outline, run_series
 from memjax.filtering.batch._batch import bytes_each
 from memjax.filtering.batch._chunks import map_chunks, plan
 from memjax.filtering.batch._known import for_each, with_arrays
@@ -124,7 +124,7 @@ class Scores:
         self._steps += rows[1][1].inputs.span.size
         before, self._counted = self._counted, max(self._steps, self._least)
         work: Any = {"steps": self._counted - before, "whole": before == 0}
-        return jax.device_get(map_chunks(function, self._data.filter, rows, self._plan, **work))
+        return jax.device_get(map_chunks(function, _outline, self._data.filter, rows, self._plan, **work))
 
     def _push(self, vector: np.ndarray, rows: Any, columns: int) -> tuple[Any, ...]:
         """Run each recording once for each column, or once in all for the value alone."""
@@ -161,6 +161,11 @@ def _run(flt: MomentFilter, point: Any, recording: tuple[Any, Series, dict[int, 
         flt = eqx.tree_at(lambda f: f.sensor.noise.std, flt, flt.sensor.noise.std * inflation)
     result = run_series(flt, prior, series)
     return result.log_likelihoods, result.status, result.innovations
+
+
+def _outline(flt: MomentFilter, row: Any) -> Any:
+    (varied, _), (prior, series, fixed), _ = row
+    return outline(*with_arrays(flt, prior, fixed | varied), series), row
 
 
 def _forwards(flt: MomentFilter, row: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from memjax._arrays import as_float, is_traced
+from memjax._arrays import as_float, computed, is_traced
 from memjax.maxent._density import MaxEntDensity
 
 
@@ -58,13 +58,13 @@ class Gaussian(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the values make a density."""
-        verdicts = [
-            holds
-            for name, demands in _DEMANDS.items()
-            if (value := getattr(self, name)) is not None
-            for holds in demands(jnp, jax.lax.stop_gradient(value)).values()
-        ]
-        return jnp.all(jnp.stack(verdicts))
+        given = {name: value for name in _DEMANDS if (value := getattr(self, name)) is not None}
+
+        def holds(xp: Any, *values: Any) -> Any:
+            found = (_DEMANDS[name](xp, value).values() for name, value in zip(given, values, strict=True))
+            return xp.all(xp.stack([verdict for verdicts in found for verdict in verdicts]))
+
+        return computed(holds, *(jax.lax.stop_gradient(x) if is_traced(x) else x for x in given.values()))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape state"]:
         """Draw states from the uncut normal law."""

@@ -3,6 +3,7 @@
 The points need not be reachable, so a fault is reported only where they agree on it.
 """
 
+import functools
 from typing import Any, cast
 
 import equinox as eqx
@@ -12,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from memjax._arrays import is_traced
+from memjax.compiling._region import compiled
 from memjax.model._guards import AbstractGuard, At, Plane, Rate
 from memjax.model._hybrid import AbstractSystem, Jump, Mode, is_schedule
+from memjax.model._outline import outline_system
 from memjax.model._parameters import check_bounds, within_bounds
 from memjax.model._runtime_checks import disarmed, staged
 
@@ -89,7 +92,14 @@ def axis_points(mean: Float[Array, " n"], std: Float[Array, " n"]) -> Float[Arra
     return mean[None] + jnp.asarray(offsets, mean.dtype) * std[None]
 
 
-@eqx.filter_jit
+def _outline(system: AbstractSystem, t: Any, mean: Array, *rest: Any) -> Any:
+    return outline_system(system, jnp.asarray(t, mean.dtype), mean, rest[-1]), t, mean, rest
+
+
+_compiled = functools.partial(compiled, outline=_outline, brief=True)
+
+
+@_compiled
 @staged()
 def _prior_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, weights: Array, u: Any) -> Verdicts:
     system, t, mean, cov, u = _constant((system, jnp.asarray(t, mean.dtype), mean, cov, u))
@@ -112,7 +122,7 @@ def _prior_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, wei
     return verdicts
 
 
-@eqx.filter_jit
+@_compiled
 @staged()
 def _system_verdicts(system: AbstractSystem, t: Any, mean: Array, cov: Array, u: Any) -> Verdicts:
     system, t, mean, cov, u = _constant((system, jnp.asarray(t, mean.dtype), mean, cov, u))

@@ -101,7 +101,7 @@ class Sensor(eqx.Module):
                 "return one value for each. It takes the sample first, as `residual(y, x)`."
             )
         check_indices("The sensor's `residual`", self._call, {"y": y, "x": x})
-        if not has_slope(lambda y: self._call(y, jnp.ones(x.shape, x.dtype)), jnp.ones(y.shape, y.dtype)):
+        if not has_slope(lambda y: self._call(y, jnp.ones(x.shape, x.dtype)), as_float(np.ones(y.shape))):
             raise ValueError(f"The sensor's `residual` has no slope in `y`. {_NOT_INVERTIBLE}")
 
     def check_invertible(self, ys: Array, mean: Float[Array, " state"], cov: Float[Array, "state state"]) -> None:

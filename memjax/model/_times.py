@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_float, eagerly, is_traced, unmasked
+from memjax._arrays import as_constant, as_float, is_traced, unmasked
 
 # A step is resolved if it spans this many floating-point numbers.
 _TICKS_PER_STEP = 20
@@ -59,9 +59,7 @@ def intervals(ts: Any, t0: Any = None) -> tuple[Float[Array, ""], Float[Array, "
     finite = xp.isfinite(dts)
     valid = finite.all() & started & (dts[1:] >= 0).all() & ~coarse
     origin = xp.where(xp.isfinite(start), start, 0)
-    with eagerly():
-        valid = jnp.asarray(valid)
-    return as_float(origin), as_float(xp.where(finite & (dts >= 0), dts, 0)), valid
+    return as_float(origin), as_float(xp.where(finite & (dts >= 0), dts, 0)), as_constant(valid) if known else valid
 
 
 def _numbers(name: str, value: Any) -> Any:

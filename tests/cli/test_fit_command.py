@@ -10,8 +10,6 @@ import numpy as np
 import pytest
 
 import memjax as mj
-from memjax.cli._compiling import configure
-from memjax.compiling._store import keeping_programs
 from tests.tracks.cyclers import HEATER, heater, leaky_neuron
 from tests.tracks.films import Film
 
@@ -142,9 +140,7 @@ def test_a_trackers_placeholder_and_a_gravity_in_other_units_are_named(memjax, w
 def test_python_gets_what_the_command_prints(memjax, write):
     name = write("a.csv", "t,y", *Film(**PIXELS, held=0.4, glitches=0.02, diffusion=0.0).shoot())
     run = memjax("fit", name)
-    # The command's stored program spares a second compile.
-    with keeping_programs(configure(cache=True)):
-        found = mj.fit_recording(mj.read_recording(name))
+    found = mj.fit_recording(mj.read_recording(name))
     assert run.out == f"{found}\n" and "sqrt(height ratio)" in run.out and "evaluations" in run.err
     assert found.axis == "down" and found.warnings == () and "no diffusion" in found.notes[0]
     np.testing.assert_allclose(found.bounces[0].restitutions[:3], 0.8, atol=0.01)

@@ -5,11 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import memjax as mj
 from memjax.compiling._flat import flattened
 from memjax.compiling._loop import while_loop
 from memjax.compiling._region import _FEW, region
-from memjax.compiling._store import _loaded, keeping_programs, kept
 
 
 def looped(rate, count):
@@ -156,34 +154,6 @@ def test_region_takes_the_constants_that_fill_a_branchs_residuals(optimised):
 
     x = jnp.array([0.7, 1.1])
     np.testing.assert_allclose(jax.jit(jax.grad(by_a_reverse_pass(function)))(x), jax.grad(function)(x))
-
-
-def test_a_kept_program_is_traced_again_only_if_it_differs_or_is_damaged(tmp_path):
-    traces = []
-
-    def double(x):
-        traces.append(1)
-        return (2 * x,)
-
-    def in_a_new_process(x, **options):
-        _loaded.clear()
-        description = jax.tree.structure(mj.MomentFilter(mj.BouncingBall(), **options))
-        with keeping_programs(tmp_path):
-            np.testing.assert_array_equal(kept(double, description, (x,))(x)[0], 2 * x)
-        return len(traces)
-
-    assert [in_a_new_process(np.ones(2)), in_a_new_process(np.arange(2.0)), in_a_new_process(np.ones(3))] == [1, 1, 2]
-    changes = [
-        {"method": "grid"},
-        {"order": 4},
-        {"sheets": 3},
-        {"solver": mj.Newton(max_steps=3)},
-        {"solver": mj.Newton()},
-    ]
-    assert [in_a_new_process(np.ones(2), **options) for options in changes] == [3, 4, 5, 6, 7]
-    for file in tmp_path.iterdir():
-        file.write_bytes(file.read_bytes()[:-9])
-    assert in_a_new_process(np.ones(2)) == 8
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 from memjax.compiling._cache import prune
 from memjax.compiling._effort import _LONG, Effort, Program
@@ -55,21 +54,6 @@ def test_a_derivative_along_a_direction_passes_through_a_compiled_function_but_n
     backwards.defvjp(lambda xs: (xs, None), lambda _, pull: (pull,))
     with pytest.raises(NoForwardMode):
         along(compiled(lambda xs: summed(backwards(xs))), xs, direction)
-
-
-@pytest.fixture
-def cache(tmp_path):
-    settings = {"jax_compilation_cache_dir": str(tmp_path), "jax_persistent_cache_min_compile_time_secs": 0}
-    before = {name: jax.config.values[name] for name in settings}
-
-    def use(settings):
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-
-    use(settings)
-    yield tmp_path
-    use(before)
 
 
 def test_a_damaged_entry_is_written_anew(cache):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from memjax._trees import take
-from memjax.filtering._filter import MomentFilter, Series, run_series
+from memjax.filtering._filter import MomentFilter, Series, outline, run_series
 from memjax.filtering._result import Result
 from memjax.filtering.batch._chunks import map_chunks, plan
 from memjax.filtering.batch._kept import only, read_keep
@@ -75,9 +75,8 @@ def run_batch(
     count, length = data.series.inputs.span.shape
     where, batch = plan(count, bytes_each(data), devices, chunk_size), (data.priors, data.series, data.known.arrays)
     with tqdm(total=count, desc="filtering", unit=" recordings", delay=_PATIENCE, leave=False, disable=None) as bar:
-        result, first = map_chunks(
-            _filter_one, (data.filter, fields), batch, where, steps=count * length, whole=True, notify=bar.update
-        )
+        work: Any = {"steps": count * length, "whole": True, "notify": bar.update}
+        result, first = map_chunks(_filter_one, _outline_one, (data.filter, fields), batch, where, **work)
     data.explain(first)
     return jax.device_put(result)
 
@@ -87,6 +86,11 @@ def _filter_one(shared: tuple[MomentFilter, Any], recording: tuple[Prior, Series
     (flt, keep), (prior, series, known) = shared, recording
     result = run_series(*with_arrays(flt, prior, known), series)
     return only(result, keep), result.status[0]
+
+
+def _outline_one(shared: tuple[MomentFilter, Any], recording: tuple[Prior, Series, dict[int, Any]]) -> Any:
+    (flt, keep), (prior, series, known) = shared, recording
+    return outline(*with_arrays(flt, prior, known), series), keep
 
 
 def bytes_each(data: Recordings) -> int:

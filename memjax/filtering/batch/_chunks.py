@@ -71,6 +71,7 @@ def _cores() -> int:
 
 def map_chunks(
     function: Callable[[Any, Any], Any],
+    outline: Callable[[Any, Any], Any],
     shared: Any,
     batch: Any,
     plan: Plan,
@@ -86,6 +87,7 @@ def map_chunks(
 
     Args:
         function: A function of a module, so that its name tells it from all others.
+        outline: A function of the same arguments, by which `kept` knows the program.
         shared: What all rows have in common.
         batch: The rows.
         plan: Where to compute.
@@ -120,7 +122,8 @@ def map_chunks(
     if not slot:
         traced = functools.partial(_chunk, *static, plan)
         if alone:
-            traced = kept(traced, (function.__module__, function.__qualname__, *static[1:]), arguments)
+            one = functools.partial(_row, outline, *static[1:])
+            traced = kept(traced, lambda arrays, rows: one(arrays, take(rows, 0)), function.__name__, *arguments)
         slot.append(Program(traced, arguments, on_cpu=on_cpu))
     program, x64 = slot[0].compiled(steps, whole=whole), jax.config.values["jax_enable_x64"]
 
@@ -168,10 +171,14 @@ def _on_host(value: Any) -> bool:
     return isinstance(value, np.ndarray)
 
 
+def _row(function: Callable, constants: tuple, structures: Any, arrays: Any, row: Any) -> Any:
+    shared = structures[0].unflatten([b if a is None else a for a, b in zip(arrays, constants, strict=True)])
+    return function(shared, structures[1].unflatten(row))
+
+
 def _chunk(function: Callable, constants: tuple, structures: Any, plan: Plan, arrays: Any, rows: Any) -> Any:
     def on_device(arrays: Any, rows: Any) -> Any:
-        shared = structures[0].unflatten([b if a is None else a for a, b in zip(arrays, constants, strict=True)])
-        one, rows = functools.partial(function, shared), structures[1].unflatten(rows)
+        one = functools.partial(_row, function, constants, structures, arrays)
         if plan.chunk_size > 1:
             return jax.vmap(one)(rows)
         # Outside `vmap`, a branch that is not taken costs nothing.
