@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from memjax import plot
-from memjax.cli._compiling import running_once
 from memjax.cli._estimates import estimate
 from memjax.cli._fit import parameters
 from memjax.cli._outputs import check_outputs, figure_bytes
 from memjax.cli._text import as_flags, as_json, lines
+from memjax.compiling._region import compiled
 from memjax.io._model_parts import LinearResidual
 from memjax.io._recording import Recording
 from memjax.io._writing import aligned, write_files
@@ -47,8 +47,8 @@ def demo(args: argparse.Namespace) -> str:
 
         sensor = Sensor(LinearResidual([[1, 0]], [0]), Noise.gaussian(_NOISE))
         prior = Gaussian([1.5, 0], np.diag([0.1, 0.2]) ** 2)
-        with running_once(len(_TIMES)):
-            path = simulate(BouncingBall(**_BALL), sensor, prior, _TIMES, key=jax.random.key(args.seed))
+        film = compiled(lambda key, *model: simulate(*model, _TIMES, key=key), brief=True)
+        path = film(jax.random.key(args.seed), BouncingBall(**_BALL), sensor, prior)
         states, ys = np.asarray(path.states), np.asarray(path.ys)
         advance("compiling and learning")
         recording = Recording(_TIMES, ys, 1 + np.arange(len(ys)), "time", "s", ("height",), ("m",), ())

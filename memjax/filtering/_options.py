@@ -105,7 +105,7 @@ def share_out(
         bent_flow = model.flow_bends and not system._nearly_linear
         return default_parts(options, model, bent_flow=bent_flow, bent_sensor=_bends(sensor, x, control))
 
-    return spend(options, parts or eqx.filter_eval_shape(default, jnp.ones(size), control))
+    return spend(options, parts or eqx.filter_eval_shape(default, as_float(np.ones(size)), control))
 
 
 def _bends(sensor: AnySensor | None, x: Array, control: Any) -> bool:

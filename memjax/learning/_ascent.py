@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from memjax._arrays import as_argument, as_float
-from memjax.compiling._effort import QUICKLY
+from memjax.compiling._effort import BRIEFLY
 from memjax.learning._likelihood import Likelihood, Point, best
 
 # The steps that L-BFGS remembers. Its vectors are padded to a multiple of this length too, to share a program.
@@ -48,7 +48,7 @@ class Budget:
         return left
 
 
-@functools.partial(jax.jit, compiler_options=QUICKLY)
+@functools.partial(jax.jit, compiler_options=BRIEFLY)
 def _lbfgs(places: Any, gradients: Any) -> Any:
     """Give the step of optax's L-BFGS (Liu and Nocedal, 1989) at the last of some places, after the earlier ones."""
     import optax
