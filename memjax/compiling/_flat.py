@@ -55,7 +55,9 @@ def _nested_body(operation: Operation) -> Program | None:
 def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
     """Add the results of some operations to `values`."""
     for operation in operations:
-        values.update(zip(operation.outputs, _written_out(operation, [values[i] for i in operation.inputs]), strict=True))
+        values.update(
+            zip(operation.outputs, _written_out(operation, [values[i] for i in operation.inputs]), strict=True)
+        )
     return values
 
 
@@ -68,7 +70,9 @@ def _written_out(operation: Operation, operands: Sequence[Any]) -> Sequence[Any]
         return tuple(map(inner, value)) if type(value) is tuple else value
 
     if operation.primitive.name in CONTROL:
-        return operation._replace(params={name: inner(value) for name, value in operation.params.items()}).bind(operands)
+        return operation._replace(params={name: inner(value) for name, value in operation.params.items()}).bind(
+            operands
+        )
     return elementwise(operation, operands, _WRITTEN_OUT)
 
 

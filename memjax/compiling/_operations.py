@@ -98,7 +98,9 @@ def elementwise(operation: Operation, inputs: Sequence[Any], most: int) -> Seque
     name, params = operation.primitive.name, operation.params
     if name == "reduce_sum":
         return [_sum(inputs[0], params["axes"], most)]
-    if name == "dot_general" and inputs[0].dtype == inputs[1].dtype == (params["preferred_element_type"] or inputs[0].dtype):
+    if name == "dot_general" and inputs[0].dtype == inputs[1].dtype == (
+        params["preferred_element_type"] or inputs[0].dtype
+    ):
         return [_sum(*_products(inputs[0], inputs[1], params["dimension_numbers"]), most)]
     return operation.bind(inputs)
 

@@ -84,7 +84,7 @@ def _versions() -> list[str]:
 
 def _read(path: Path) -> Any:
     """Read an entry, or give `None` if it is missing or damaged."""
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, AttributeError, ImportError):  # The last two are for a class that is gone.
         content = path.read_bytes()
         if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
             return pickle.loads(content[_DIGEST:])

@@ -191,7 +191,8 @@ class MomentFilter(eqx.Module):
         """Carry a belief, such as `result.belief[-1]`, on to the times `belief.time + horizons`."""
         _check_belief(belief)
         _, spans, valid = intervals(horizons, 0.0)
-        inputs = Inputs(belief.time + jnp.cumsum(spans) - spans, spans, None, _controls(us, len(spans)), None)
+        starts = computed(lambda xp, time, spans: time + xp.cumsum(spans) - spans, belief.time, spans)
+        inputs = Inputs(starts, spans, None, _controls(us, len(spans)), None)
         return _resume(self, belief, Series(inputs, valid))
 
     def init(self, prior: Prior, *, t0: Any = 0.0, u: Any = None) -> Result:
@@ -397,4 +398,4 @@ def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: A
 
 
 def _first(result: Result) -> Result:
-    return dataclasses.replace(take(result, 0), _timed=False)
+    return dataclasses.replace(jax.tree.map(lambda leaf: computed(lambda _, x: x[0], leaf), result), _timed=False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_constant, as_float, is_traced, unmasked
+from memjax._arrays import as_constant, as_float, as_numpy, is_traced, unmasked
 
 # A step is resolved if it spans this many floating-point numbers.
 _TICKS_PER_STEP = 20
@@ -42,7 +42,7 @@ def intervals(ts: Any, t0: Any = None) -> tuple[Float[Array, ""], Float[Array, "
         _check_order(ts)
 
     known = not is_traced((ts, start))
-    xp, cast = (np, np.float64) if known else (jnp, as_float)
+    xp, cast = (np, as_numpy) if known else (jnp, as_float)
     first = _difference(ts[:1], start[None])
     dts = xp.concatenate([cast(first), cast(_difference(ts[1:], ts[:-1]))])
     ticks = xp.maximum(cast(_tick(ts)), cast(_tick(start)))

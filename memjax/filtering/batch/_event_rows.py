@@ -30,7 +30,7 @@ def separate_events(data: Recordings, padded: Callable[[int], int]) -> tuple[Rec
     every = []
     for k, length in enumerate(data.lengths):
         times = np.cumsum(inputs.span[k, :length], dtype=np.float64)
-        centres, closes = (np.float64(each[k]) - inputs.start[k] for each in (windows.centre, windows.close))
+        centres, closes = (np.asarray(each[k], float) - inputs.start[k] for each in (windows.centre, windows.close))
         closes = closes[centres <= times[-1]]
         between = closes[:-1] + _SOON * np.diff(closes)
         extra = between[np.diff(np.searchsorted(times, closes)) == 0]
