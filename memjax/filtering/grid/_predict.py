@@ -1,23 +1,27 @@
 """Prediction: substeps that move mass within sheets and, by jumps, from each sheet to the next."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot
+from memjax._linalg import TINY, cholesky, dot, identity, solve_lower
 from memjax._status import Status, flag
 from memjax._trees import stack
 from memjax.compiling._loop import while_loop
 from memjax.filtering._dynamics import Dynamics, Scalar
-from memjax.filtering._mass import Mass, intersect, pool
+from memjax.filtering._mass import Mass, move, pool
 from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, summed
 from memjax.filtering._repair import noted, repair
+from memjax.filtering.grid._inflow import Inflow
 from memjax.filtering.grid._step_size import StepRequest, least, request_step
-from memjax.filtering.grid._transport import AbstractTransporter, Inflow, Transport
+
+if TYPE_CHECKING:
+    from memjax.filtering.grid._grid import Grid
 
 # The least part of what is left that a substep takes, so that time always advances.
 _SHORTEST = 1e-9
@@ -34,26 +38,32 @@ _RESTING = 0.05
 _BENT = 0.25
 
 
+class Transport(NamedTuple):
+    """One sheet over one substep."""
+
+    whole: Mass
+    """The sheet, had there been no jumps."""
+    survivors: Sequence[Mass]
+    """For each jump, what did not take it. The weight is the fraction of the sheet."""
+    inflows: Sequence[Inflow]
+    nonlinearity: Scalar
+    """How far the flow bent the sheet, in deviations."""
+
+
 class _Progress(NamedTuple):
     remaining: Scalar
     so_far: Prediction
     nonlinearity: Scalar
 
 
-def predict(
-    method: AbstractTransporter,
-    dynamics: Dynamics,
-    sheets: tuple[Mixture, ...],
-    max_substeps: int,
-) -> Prediction:
+def predict(method: "Grid", dynamics: Dynamics, sheets: tuple[Mixture, ...], max_substeps: int) -> Prediction:
     """Carry the sheets over the unit interval of `dynamics`."""
 
     def substep(progress: _Progress) -> _Progress:
         remaining, before, bent = progress
         rest = dataclasses.replace(dynamics, start=dynamics.start + (dynamics.span - remaining), span=remaining)
         requests = [
-            jax.vmap(lambda mass, i=i: request_step(rest.within(i), mass, method.accurate_step))(s.mass)
-            for i, s in enumerate(before.sheets)
+            jax.vmap(functools.partial(request_step, rest.within(i)))(s.mass) for i, s in enumerate(before.sheets)
         ]
         wanted = least([step for p in requests for step in p.step])
         if dynamics.max_step is not None:
@@ -78,7 +88,7 @@ def predict(
 
 
 def _substep(
-    method: AbstractTransporter,
+    method: "Grid",
     rest: Dynamics,
     sheets: tuple[Mixture, ...],
     requests: Sequence[StepRequest],
@@ -126,8 +136,29 @@ def _share(transport: Transport, weight: Scalar) -> tuple[Mass, list[Inflow]]:
     if len(parts) == 1:
         survivors, shares = parts[0], [1 - parts[0].weight]
     else:
-        survivors = intersect(whole, stack(parts))
+        survivors = _intersect(whole, stack(parts))
         lost = sum(1 - part.weight for part in parts)
         shares = [(1 - part.weight) * (1 - survivors.weight) / (lost + TINY) for part in parts]
     inflows = [i._replace(mass=i.mass._replace(weight=weight * s)) for i, s in zip(inflows, shares, strict=True)]
     return survivors._replace(weight=weight * survivors.weight), inflows
+
+
+def _intersect(whole: Mass, parts: Mass) -> Mass:
+    """Estimate the mass that lies in all of `parts`, each of which is `whole` less some of its mass.
+
+    Each part is read as an affine map of the whole, and the maps are composed. That is exact for independent
+    losses, right to first order for small ones, and never gives a negative variance. Weights are fractions.
+    """
+    whiten = solve_lower(cholesky(whole.cov), identity(whole.mean))
+    factors = jax.vmap(cholesky)(parts.cov)
+    mean, factor = parts.mean[0], factors[0]
+    for k in range(1, len(factors)):
+        matrix = dot(factors[k], whiten)
+        mean, factor = parts.mean[k] + dot(matrix, mean - whole.mean), dot(matrix, factor)
+    kept = jnp.prod(parts.weight)
+    if parts.central is None:
+        return Mass(kept, mean, dot(factor, factor.T))
+    # The shape beyond the covariance is that of the part that lost most.
+    shape = pool(parts._replace(weight=(1 - parts.weight) ** 3 + 1e-12))
+    matrix = dot(factor, solve_lower(cholesky(shape.cov), identity(mean)))
+    return move(shape, mean, matrix)._replace(weight=kept)
