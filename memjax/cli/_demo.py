@@ -47,8 +47,8 @@ def demo(args: argparse.Namespace) -> str:
 
         sensor = Sensor(LinearResidual([[1, 0]], [0]), Noise.gaussian(_NOISE))
         prior = Gaussian([1.5, 0], np.diag([0.1, 0.2]) ** 2)
-        film = compiled(lambda key, *model: simulate(*model, _TIMES, key=key), brief=True)
-        path = film(jax.random.key(args.seed), BouncingBall(**_BALL), sensor, prior)
+        film = compiled(lambda ball, sensor, prior, key: simulate(ball, sensor, prior, _TIMES, key=key), brief=True)
+        path = film(BouncingBall(**_BALL), sensor, prior, jax.random.key(args.seed))
         states, ys = np.asarray(path.states), np.asarray(path.ys)
         advance("compiling and learning")
         recording = Recording(_TIMES, ys, 1 + np.arange(len(ys)), "time", "s", ("height",), ("m",), ())

@@ -5,7 +5,7 @@ import enum
 import functools
 import hashlib
 import sys
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
@@ -35,16 +35,16 @@ def described(value: Any, orders: int = _ORDERS) -> Any:
     if isinstance(value, _PLAIN + _PLACES) or kind.__name__ == "UnspecifiedValue":
         return repr(value)
     if isinstance(value, ClosedJaxpr | Jaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         return [_program(jaxpr, orders), each(getattr(value, "consts", ()))]
     if isinstance(value, tuple | list):
         return [kind.__qualname__, *getattr(value, "_fields", ()), *map(each, value)]
-    if kind is dict:
+    if type(value) is dict:
         return ["dict", *map(each, value.items())]
     if dataclasses.is_dataclass(kind):
         return [_name(kind), *(each(getattr(value, field.name)) for field in dataclasses.fields(kind))]
     if hasattr(kind, "expand"):  # A composite operation of JAX 0.12, such as `einsum`.
-        return [_name(kind), each(value.params)]
+        return [_name(kind), each(cast(Any, value).params)]
     return _name(value)
 
 

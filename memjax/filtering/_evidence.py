@@ -81,7 +81,9 @@ def _rule(size: int, stepped: bool) -> tuple[np.ndarray, np.ndarray, float]:
         return nodes, np.full(len(nodes), size * np.log(spacing)), spacing
     from scipy.stats import qmc
 
-    half = special.ndtri(qmc.Sobol(size, seed=np.random.default_rng(0)).random(_SCATTERED // 2))
+    # SciPy before 1.15 has no `rng`.
+    sobol = qmc.Sobol(size, seed=np.random.default_rng(0))  # pyright: ignore[reportCallIssue]
+    half = special.ndtri(sobol.random(_SCATTERED // 2))
     nodes = np.concatenate([half, -half]) @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return nodes, np.sum(nodes**2, 1) / 2 + size * LOG_ROOT_TWO_PI - np.log(_SCATTERED), _SCATTERED**-0.5
 

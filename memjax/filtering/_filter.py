@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, cast
 
 import equinox as eqx
@@ -52,14 +52,14 @@ class Series(NamedTuple):
     events: EventLog | None = None
 
 
-class _BoundQuickly:
-    """A method that is a pytree once it is bound, as Equinox makes it. Equinox takes 45 microseconds each time."""
+def _bound_quickly(method: Function) -> Function:
+    """Make a method a pytree once it is bound, as Equinox does, but without the 45 microseconds that it takes."""
 
-    def __init__(self, method: Callable[..., Any]) -> None:
-        self._method = method
+    class Descriptor:
+        def __get__(self, module: Any, _: Any = None) -> Any:
+            return method if module is None else jax.tree_util.Partial(method, module)
 
-    def __get__(self, module: Any, _: Any = None) -> Any:
-        return self._method if module is None else jax.tree_util.Partial(self._method, module)
+    return cast(Function, Descriptor())
 
 
 class MomentFilter(eqx.Module):
@@ -209,7 +209,7 @@ class MomentFilter(eqx.Module):
         _check_belief(belief)
         return _advance(self, belief, as_argument(0.0), as_argument(y), _arrays(u), checked_noise(noise))
 
-    @cast(Callable[[Function], Function], _BoundQuickly)
+    @_bound_quickly
     def step(self, belief: Belief, dt: Any, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
         """Do what `predict` and then `update` do, in one compiled call. The result has the flags of both."""
         _check_belief(belief)
