@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_argument, as_float, eagerly, floats_to_arrays, is_traced
+from memjax._arrays import as_argument, as_float, computed, eagerly, floats_to_arrays, is_traced
 from memjax._status import Status, flag
 from memjax._trees import take
-from memjax.compiling._region import compiled
+from memjax.compiling._region import Function, compiled
 from memjax.filtering._belief import Belief
 from memjax.filtering._dynamics import traced_once
 from memjax.filtering._engine import Engine, Inputs, State, units
@@ -36,6 +36,7 @@ from memjax.model._events import Events
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._likelihood import AnySensor
 from memjax.model._noise import Noise
+from memjax.model._outline import outline_sensor, outline_system, replaced
 from memjax.model._prior import Gaussian, Prior, mode_weights
 from memjax.model._probes import check_prior, check_values
 from memjax.model._sensor import Sensor
@@ -49,6 +50,16 @@ class Series(NamedTuple):
     valid: Bool[Array, ""]
     """Whether the times can be trusted."""
     events: EventLog | None = None
+
+
+def _bound_quickly(method: Function) -> Function:
+    """Make a method a pytree once it is bound, as Equinox does, but without the 45 microseconds that it takes."""
+
+    class Descriptor:
+        def __get__(self, module: Any, _: Any = None) -> Any:
+            return method if module is None else jax.tree_util.Partial(method, module)
+
+    return cast(Function, Descriptor())
 
 
 class MomentFilter(eqx.Module):
@@ -180,7 +191,8 @@ class MomentFilter(eqx.Module):
         """Carry a belief, such as `result.belief[-1]`, on to the times `belief.time + horizons`."""
         _check_belief(belief)
         _, spans, valid = intervals(horizons, 0.0)
-        inputs = Inputs(belief.time + jnp.cumsum(spans) - spans, spans, None, _controls(us, len(spans)), None)
+        starts = computed(lambda xp, time, spans: time + xp.cumsum(spans) - spans, belief.time, spans)
+        inputs = Inputs(starts, spans, None, _controls(us, len(spans)), None)
         return _resume(self, belief, Series(inputs, valid))
 
     def init(self, prior: Prior, *, t0: Any = 0.0, u: Any = None) -> Result:
@@ -197,6 +209,7 @@ class MomentFilter(eqx.Module):
         _check_belief(belief)
         return _advance(self, belief, as_argument(0.0), as_argument(y), _arrays(u), checked_noise(noise))
 
+    @_bound_quickly
     def step(self, belief: Belief, dt: Any, y: Any, *, u: Any = None, noise: Noise | None = None) -> Result:
         """Do what `predict` and then `update` do, in one compiled call. The result has the flags of both."""
         _check_belief(belief)
@@ -252,7 +265,7 @@ class MomentFilter(eqx.Module):
         if events is None:
             return None
         with eagerly():
-            end = origin + jnp.sum(spans)
+            end = computed(lambda xp, origin, spans: origin + xp.sum(spans), origin, spans)
         return read_events(events, self.system.modes(), origin, end)
 
     def _begin(self, prior: Prior, series: Series) -> tuple[Engine, State, Inputs, Array]:
@@ -298,7 +311,8 @@ def _rows(name: str, tree: Any, count: int) -> Any:
 
 
 def _span(dt: Any) -> Any:
-    if np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf):
+    usual = isinstance(dt, float) and 0 <= dt < np.inf
+    if not usual and (np.shape(dt) != () or not (is_traced(dt) or 0 <= float(dt) < np.inf)):
         raise ValueError(f"`dt` is {dt}; pass one finite time of zero or more.")
     return as_argument(dt)
 
@@ -308,7 +322,7 @@ def _controls(us: Any, count: int) -> Any:
 
 
 def _arrays(u: Any) -> Any:
-    return jax.tree.map(as_float, u, is_leaf=lambda node: isinstance(node, list))
+    return None if u is None else jax.tree.map(as_float, u, is_leaf=lambda node: isinstance(node, list))
 
 
 def _row(u: Any) -> Any:
@@ -317,7 +331,7 @@ def _row(u: Any) -> Any:
 
 def checked_noise(noise: Any) -> Noise | None:
     """Refuse anything but a `Noise` as the noise of the steps."""
-    if not isinstance(noise, Noise | None):
+    if not (noise is None or isinstance(noise, Noise)):
         raise TypeError(
             f"`noise` is a {type(noise).__name__}; pass a `Noise`, such as `Noise.gaussian(std)` for one step or "
             "`jax.vmap(Noise.gaussian)(stds)` for several."
@@ -341,26 +355,39 @@ def _check_known(flt: MomentFilter, prior: Prior, time: Array, u: Any) -> None:
     check_values(flt.system, time, prior.mean, prior.cov, u)
 
 
-@compiled
+def outline(flt: MomentFilter, start: Prior | Belief, series: Series) -> Any:
+    """Give the arguments of a run with the user's functions called, by which a stored program is known."""
+    x, t = start._scale if isinstance(start, Belief) else start.mean, series.inputs.span[0]
+    y, u = take((series.inputs.y, series.inputs.control), 0)
+    sensor = outline_sensor(flt.sensor, len(flt.system.modes()), t, x, u, y)
+    return replaced(flt, system=outline_system(flt.system, t, x, u), sensor=sensor), start, series
+
+
+def _outline_step(flt: MomentFilter, belief: Belief, *step: Any) -> Any:
+    inputs = jax.tree.map(lambda leaf: leaf[None], Inputs(belief.time, *step))
+    return outline(flt, belief, Series(inputs, jnp.asarray(True)))
+
+
+@functools.partial(compiled, outline=outline)
 def run_series(flt: MomentFilter, prior: Prior, series: Series) -> Result:
     """Filter a recording that has been checked."""
     engine, state, inputs, status = flt._begin(prior, series)
     return engine.publish_all(*engine.scan(state, inputs), inputs, status)
 
 
-@compiled
+@functools.partial(compiled, outline=outline)
 def _smooth(flt: MomentFilter, prior: Prior, series: Series) -> Smoothed:
     return smooth(*flt._begin(prior, series))
 
 
-@compiled
+@functools.partial(compiled, outline=outline)
 def _resume(flt: MomentFilter, belief: Belief, series: Series) -> Result:
     engine = flt._engine(belief._scale, belief._labels, take(series.inputs, 0))
     steps = engine.scan(State(belief._sheets, belief._outliers, belief._taken), series.inputs)
     return engine.publish_all(*steps, series.inputs, flag(~series.valid, Status.BAD_TIMES))
 
 
-@compiled
+@functools.partial(compiled, outline=_outline_step)
 def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: Any, noise: Noise | None) -> Result:
     valid = jnp.isfinite(dt) & (dt >= 0)
     inputs = Inputs(belief.time, jnp.where(valid, dt, 0), y, u, noise)
@@ -371,4 +398,4 @@ def _advance(flt: MomentFilter, belief: Belief, dt: Array, y: Array | None, u: A
 
 
 def _first(result: Result) -> Result:
-    return dataclasses.replace(take(result, 0), _timed=False)
+    return dataclasses.replace(jax.tree.map(lambda leaf: computed(lambda _, x: x[0], leaf), result), _timed=False)
