@@ -20,7 +20,7 @@ class Status(enum.IntFlag):
     OUTLIER = enum.auto()
     """The sample was treated as an outlier."""
     AT_REST = enum.auto()
-    """Impacts came too fast to follow one by one, and an energy balance stood in for them."""
+    """Impacts or switches came too fast to follow one by one, and their steady law stood in for them."""
     RIDGE = enum.auto()
     """No density had the propagated moments, and the closest one was taken."""
     LOWER_ORDER = enum.auto()
@@ -32,7 +32,7 @@ class Status(enum.IntFlag):
     DUAL_UNSOLVED = enum.auto()
     """The max-entropy dual stayed unsolved."""
     UNRESOLVED = enum.auto()
-    """The substeps or the grid were too coarse for the dynamics or the belief."""
+    """The substeps or the grid were too coarse, mass got behind a guard, or no state could give the sample."""
     BAD_TIMES = enum.auto()
     """Times go backwards, are not finite, or are too coarse for their floating-point type."""
     BAD_PRIOR = enum.auto()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, cast
 
@@ -120,6 +121,9 @@ class MomentFilter(eqx.Module):
         self.order, self.sheets, self.method = order, sheets, method
         self.nodes, self.solver, self.max_substeps = nodes, solver, max_substeps
         check_steps(parts, max_step, self._closed_form)
+        if self._closed_form and (nodes is not None or solver is not None):
+            message = 'The closed form ignores `nodes` and `solver`; they are for `method="grid"` and higher orders.'
+            warnings.warn(message, stacklevel=3)
         self.parts, self.max_step = parts, None if max_step is None else as_float(max_step)
         self._integrator = read_integrator(method, ode_solver, stepsize_controller, max_step)
         if not self._closed_form:
@@ -258,7 +262,7 @@ class MomentFilter(eqx.Module):
             with eagerly():
                 _check_known(self, prior, origin, u)
                 if isinstance(self.sensor, Sensor) and ys is not None and not is_traced(ys):
-                    self.sensor.given(origin, u, 0).check_invertible(ys, prior.mean, prior.cov)
+                    self.sensor.check_invertible(ys, prior.mean, prior.cov, origin, u)
         return Series(Inputs(origin, spans, ys, us, noise), valid, self._events(events, origin, spans))
 
     def _events(self, events: Events | None, origin: Array, spans: Array) -> EventLog | None:

@@ -1,5 +1,6 @@
 """A sensor, given by its residual."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from memjax._arrays import as_float, is_traced
-from memjax.compiling._dependence import Shape, has_slope, shape_of
+from memjax.compiling._dependence import has_slope
+from memjax.compiling._region import compiled
 from memjax.model._checks import check_indices
 from memjax.model._context import as_pytree, context_of, with_context
 from memjax.model._noise import Noise
@@ -104,18 +106,12 @@ class Sensor(eqx.Module):
         if not has_slope(lambda y: self._call(y, jnp.ones(x.shape, x.dtype)), as_float(np.ones(y.shape))):
             raise ValueError(f"The sensor's `residual` has no slope in `y`. {_NOT_INVERTIBLE}")
 
-    def check_invertible(self, ys: Array, mean: Float[Array, " state"], cov: Float[Array, "state state"]) -> None:
+    def check_invertible(
+        self, ys: Array, mean: Float[Array, " state"], cov: Float[Array, "state state"], t: Any, u: Any
+    ) -> None:
         """Raise a `ValueError` if the residual is flat in `y` at one of the rows `ys`, for states near `mean`."""
-        self.check(jax.ShapeDtypeStruct(ys.shape[1:], ys.dtype), mean)
-        if shape_of(lambda y: self._call(y, mean), jax.ShapeDtypeStruct(ys.shape[1:], ys.dtype)) <= Shape.AFFINE:
-            return
-
-        def flat(y: Array, x: Array) -> Array:
-            return self.log_jacobian(y, x, jnp.isfinite(y).reshape(self.noise.size)) == -jnp.inf
-
-        near = np.stack([mean, np.asarray(mean) + np.sqrt(np.diag(cov))])
-        with staged(), jax.debug_nans(False):
-            rows = jax.jit(lambda ys, near: jax.vmap(jax.vmap(flat, (None, 0)), (0, None))(ys, near).all(1))(ys, near)
+        with jax.debug_nans(False):
+            rows = _flat_rows(self, ys, np.stack([mean, np.asarray(mean) + np.sqrt(np.diag(cov))]), t, u)
         if not is_traced(rows) and np.any(rows := np.asarray(rows)):
             raise ValueError(f"The sensor's `residual` is flat in `y` at `ys[{rows.argmax()}]`. {_NOT_INVERTIBLE}")
 
@@ -153,6 +149,18 @@ class Sensor(eqx.Module):
 
         y = lax.custom_root(gap, jnp.ones_like(scales), _find_root, tangent_solve)
         return y.reshape(shape), _is_root(gap, y, jnp.abs(v) / scales)
+
+
+@functools.partial(compiled, brief=True)
+def _flat_rows(sensor: Sensor, ys: Array, states: Array, t: Any, u: Any) -> Bool[Array, " time"]:
+    given = sensor.given(t, u, 0)
+    given.check(ys[0], states[0])
+
+    def flat(y: Array, x: Array) -> Array:
+        return given.log_jacobian(y, x, jnp.isfinite(y).reshape(sensor.noise.size)) == -jnp.inf
+
+    with staged():
+        return jax.vmap(jax.vmap(flat, (None, 0)), (0, None))(ys, states).all(1)
 
 
 def _is_root(gap: Callable[[Array], Array], y: Float[Array, " size"], offset: Any = 0) -> Bool[Array, ""]:

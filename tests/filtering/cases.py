@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
@@ -42,6 +43,20 @@ class Written(mj.AbstractSystem):
 
     def modes(self):
         return self.build()
+
+
+def system(*modes):
+    return Written(lambda: list(modes))
+
+
+def constant(*values):
+    return lambda t, x, u: jnp.array(values, x.dtype)
+
+
+def ends_at(result, mean, std, tolerance=0.1):
+    """Hold the first state's last mean and deviation to a share of that deviation."""
+    assert result.ok
+    np.testing.assert_allclose([result.mean[-1, 0], result.std[-1, 0]], [mean, std], atol=tolerance * std, rtol=0)
 
 
 def approx(value, **tolerances):

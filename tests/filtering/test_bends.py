@@ -6,20 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Written, approx, flagged, prior, sensor
+from cases import approx, constant, flagged, prior, sensor, system
 from scipy import linalg, stats
 
 import memjax as mj
 
 STEPS = np.arange(1, 21) / 20
-
-
-def constant(*values):
-    return lambda t, x, u: jnp.array(values, x.dtype)
-
-
-def system(*modes):
-    return Written(lambda: list(modes))
 
 
 class Line(mj.AbstractSystem):

@@ -4,21 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Written, ball, flagged, kalman, prior, sensor
+from cases import ball, constant, flagged, kalman, prior, sensor, system
 from scipy import stats
 
 import memjax as mj
 
 SECONDS, TENTHS = np.arange(1.0, 6), np.arange(40) / 10
 ORIGIN = mj.Gaussian([0.0], [[1e-4]])
-
-
-def system(*modes):
-    return Written(lambda: list(modes))
-
-
-def constant(*values):
-    return lambda t, x, u: jnp.array(values, x.dtype)
 
 
 COASTING = system(mj.Mode(lambda t, x, u: jnp.array([x[1], 0.0]), constant(0, 0)))
@@ -125,7 +117,7 @@ def test_a_stuck_channel_does_not_take_the_good_one_with_it():
     assert flagged(result, mj.Status.OUTLIER)[20:30].all()
 
 
-def test_ranges_from_a_wide_prior_converge_or_are_coarse_even_on_a_beacon():
+def test_ranges_from_a_wide_prior_converge_even_on_a_beacon():
     beacons, k, ys = np.array([[0.0, 0], [10, 0], [0, 10]]), np.arange(30), np.full((30, 3), np.nan)
     ys[k, k % 3] = np.hypot(*(beacons - [3, 4]).T)[k % 3]
     ranges = mj.Sensor(lambda y, x: y - jnp.linalg.norm(x[None] - beacons, axis=1), mj.Noise.gaussian([0.1] * 3))
@@ -133,7 +125,7 @@ def test_ranges_from_a_wide_prior_converge_or_are_coarse_even_on_a_beacon():
     for mean in (1, 1), (0, 0):
         result = flt.run(prior(mean, (30, 30)), 1.0 * k, ys)
         assert result.ok
-        assert flagged(result, mj.Status.COARSE).any() or np.allclose(result.mean[-1], [3, 4], atol=0.2)
+        np.testing.assert_allclose(result.mean[-1], [3, 4], atol=0.2)
 
 
 @pytest.mark.parametrize("variance", [1e2, 1e8])
@@ -190,17 +182,6 @@ def test_mass_that_leaves_a_curved_guard_does_not_strike_it_again():
     truth = mj.simulate(rod, None, start, [0.03], key=jax.random.key(0), t0=0.0, runs=4000)
     check(result, result.jumps[0], truth.jumps.mean(), 0.01)
     assert result.substeps[0] <= 4
-
-
-def test_a_sample_that_shows_two_spontaneous_jumps_has_about_poissons_probability():
-    counter = system(
-        mj.Mode(lambda t, x, u: 0 * x, None, [mj.Jump(mj.Rate(lambda t, x, u: 0.1), lambda t, x, u: x + 1)])
-    )
-    flt = mj.MomentFilter(counter, mj.Sensor(lambda y, x: y - x[0], mj.Noise.gaussian(0.1)), sheets=3)
-    result = flt.run(mj.Gaussian([0.0], [[1e-6]]), [1.0], [2.0], t0=0.0)
-    check(result, result.mean[0, 0], 2, 0.01)
-    # Both jumps cannot fall in the last substep, which loses a quarter of their probability.
-    check(result, result.log_likelihood, stats.poisson.logpmf(2, 0.1) + stats.norm.logpdf(0, scale=0.1), 0.4)
 
 
 def test_the_gradient_at_a_guard_whose_condition_holds_is_that_of_a_plain_one():

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import memjax as mj
-from memjax.filtering._labels import Labels
+from memjax.filtering._labels import Label, Labels
 from memjax.filtering._mass import Mass, pool
 from memjax.filtering.closed_form._reduction import GENTLE, SHARP, pair_up
 from memjax.filtering.closed_form._slices import slice_up
@@ -77,5 +77,6 @@ def test_the_two_ways_out_of_a_corner_stay_apart_and_meet_again():
     sides = [mj.Jump(mj.Plane(normal, -1.0)) for normal in ([1, 0], [-1, 0], [0, 1], [0, -1])]
     modes = [mj.Mode(lambda t, x, u: x, None, sides)]
     labels = Labels.reachable(modes, 2, [0], routes=4)
-    assert len({labels.after(0, (0, k)) for k in range(4)}) == 4
-    assert labels.after(labels.after(0, (0, 1)), (0, 3)) == labels.after(labels.after(0, (0, 3)), (0, 1)) != 0
+    once = [labels.after(Label(), (0, k)) for k in range(4)]
+    assert len(set(once)) == 4
+    assert labels.after(once[1], (0, 3)) == labels.after(once[3], (0, 1)) != Label()

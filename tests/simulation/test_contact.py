@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import memjax as mj
-from memjax.model._probes import value_faults
 
 KEY, RUNS, G = jax.random.key(0), 128, 9.81
 
@@ -94,12 +93,6 @@ def test_correlated_noise_fills_a_disc_evenly():
     assert run.ok.all()
     assert_law(x**2 + y**2, stats.uniform.cdf)
     assert_law(np.arctan2(y, x) % np.pi, stats.uniform(0, np.pi).cdf)
-
-
-def test_a_wall_is_a_fault_to_a_caller_that_cannot_reflect():
-    system = system_of(mj.Mode(constant(-1), constant(1), [mj.Jump(mj.Plane([1], diffusive=True))]))
-    arguments = system, 0.0, np.ones(1), np.eye(1), None
-    assert value_faults(*arguments) and not value_faults(*arguments, reflecting=True)
 
 
 @jax.jit

@@ -265,4 +265,4 @@ def _contested(hazards: Float[Array, " guard"], same: Array | None, *, diffusive
     lost = -jnp.expm1(-hazards)
     both = jnp.sum(jnp.triu(outer(lost, lost) * (1 if same is None else 1 - same), 1))
     # Where noise crosses them, a guard also shapes the flux through another, even one that takes little.
-    return both + diffusive * root(root(both) * lost.sum()) / 3
+    return both + root(root(both) * lost.sum()) / 3 if diffusive else both

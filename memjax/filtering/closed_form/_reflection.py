@@ -40,7 +40,7 @@ def reflected(model: Model, layout: Layout, t: Scalar, length: Scalar, flows: Fl
     ends = jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), flows.start, flows.end)
     lengths = take(length * ages, walls.source)
     sighting = read_guards(
-        model, walls, t + length - lengths[:, None] * np.array([1, 0], t.dtype), lengths, ends, flows.motion
+        model, walls, t + length - lengths[:, None] * np.array([[1, 0]], t.dtype), lengths, ends, flows.motion
     )
     own = take(flows, walls.source)
     pushes = jax.vmap(_push)(own, sighting.level)
