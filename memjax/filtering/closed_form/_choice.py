@@ -25,7 +25,7 @@ def share_guards(layout: Layout, parts: Mass, levels: Level) -> tuple[Array, Lev
         same = (gaps <= jnp.finfo(gaps.dtype).eps ** (2 / 3)).astype(gaps.dtype)
         holds = cut(jax.vmap(Level.armed, (0, None))(levels, mass.cov)[0]).mass
         clearances = levels.distance / jax.vmap(spread_along, (None, 0))(mass, levels.normal)[0]
-        closed = (same.sum(1) - 1) * ramp(dot(same, holds), 0.5, 1) * ramp(clearances, -FAR, -FAR / 2)
+        closed = (same.sum(1) - 1) * ramp(dot(same, holds), 0.99, 1) * ramp(clearances, -FAR, -FAR / 2)
         return same, jnp.maximum(jnp.max(same * levels.absorbing[None], 1), jnp.minimum(closed, 1))
 
     same, absorbing = jax.vmap(one)(parts, gathered(jax.tree.map(lambda leaf: leaf[:, 0], levels), layout.own_guards))

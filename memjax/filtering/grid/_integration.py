@@ -106,7 +106,8 @@ def with_both_modes(solver: Any) -> Any:
     """Choose the only kind of loop over a Runge-Kutta solver's stages that has forward and reverse derivatives."""
 
     def has_stages(node: Any) -> bool:
-        return isinstance(node, diffrax.AbstractRungeKutta)
+        # To `isinstance`, a wrapper such as `HalfSolver` passes for the solver in it.
+        return issubclass(type(node), diffrax.AbstractRungeKutta)
 
     def bounded(node: Any) -> Any:
         if not has_stages(node):
