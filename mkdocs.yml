@@ -16,6 +16,7 @@ watch: [memjax, README.md, CONTRIBUTING.md]
 nav:
   - Home: index.md
   - Using it:
+      - tutorial.md
       - guide.md
       - systems.md
       - fitting.md
