@@ -1,4 +1,4 @@
-"""The default filter on random settings of a few families of systems, against the particle filter of `mj.check`.
+"""The default filter on random settings of a few families of systems, against a particle filter.
 
 Each family is compiled once. A setting's recording and its reference are kept in `output/random_systems`, so that later
 versions of the filter are scored on the same data. Delete that folder after changing a family.
@@ -15,13 +15,13 @@ import numpy as np
 
 import memjax as mj
 from benchmarks.harness import OUTPUT, row, start
-from memjax.checking._distance import MOST_DISTANCE, Gap, measure
-from memjax.checking._particles import Model, Posterior
+from benchmarks.peers.fixed_step import fixed_step_filter
 
 _SAMPLES = 30
-_SETTINGS = 30  # of each family; 240 in all leaves 200 if a few references do not settle
-_CLOSE = MOST_DISTANCE / 2
-_MOST_NOISE = _CLOSE / 2  # of a reference; it aims at less, and its noise is taken out of the distance
+_SETTINGS = 27  # of each family; 216 in all leaves 200 if a few references do not settle
+_CLOSE, _FAR = 0.1, 0.2
+_PARTICLES, _STEPS = 4096, 16  # of a swarm; its steps in an interval, which are doubled in a long one
+_MOST_NOISE = 0.075  # of a reference, whose noise is taken out of the distance
 # Every family has a first state that varies by about 1, on a time scale of about 1.
 _SENSOR_STD, _STEP, _PRIOR_STD = (0.03, 1.0), (0.1, 0.8), (0.03, 0.3)
 
@@ -191,26 +191,33 @@ def setting(name: str, seed: int) -> tuple[mj.AbstractSystem, mj.Sensor, mj.Gaus
     )
 
 
+def _reference(name: str, seed: int) -> dict[str, Any]:
+    """Draw a recording, and filter it with two independent swarms of particles."""
+    (system, sensor, prior, ts), keys = setting(name, seed), jax.random.split(jax.random.key(seed), 3)
+    path = mj.simulate(system, sensor, prior, ts, key=keys[0], t0=0.0)
+    if not path.ok:
+        raise RuntimeError(f"Setting {seed} of {name}: {path.explain()}")
+    steps = _STEPS * (1 if ts[0] <= _STEP[1] / 2 else 2)
+    swarms = [fixed_step_filter(system, sensor, prior, path.ts, path.ys, key, _PARTICLES, steps) for key in keys[1:]]
+    return dict(zip(("means", "variances", "logs"), map(np.array, zip(*swarms, strict=True)), strict=True), ys=path.ys)
+
+
 def outcome(name: str, seed: int, folder: Path, **options: Any) -> Outcome:
     """Score the filter with these `options` on one setting. The first call for it also makes its reference."""
-    system, sensor, prior, ts = setting(name, seed)
-    flt, file = mj.MomentFilter(system, sensor, **options), folder / f"{name}-{seed}.npz"
+    (system, sensor, prior, ts), file = setting(name, seed), folder / f"{name}-{seed}.npz"
     if not file.exists():
-        keys = jax.random.split(jax.random.key(seed))
-        path = mj.simulate(system, sensor, prior, ts, key=keys[0], t0=0.0)
-        if not path.ok:
-            raise RuntimeError(f"Setting {seed} of {name}: {path.explain()}")
-        inputs, result = flt._series(prior, ts, path.ys, 0.0, None, None).inputs, flt.run(prior, ts, path.ys, t0=0.0)
-        gap = measure(Model(flt.system, sensor, prior, None), inputs, result, keys[1])
         folder.mkdir(parents=True, exist_ok=True)
-        np.savez(file, ys=path.ys, size=gap.size, **gap.particles._asdict())
+        np.savez(file, **_reference(name, seed))
     with np.load(file) as kept:
-        result = flt.run(prior, ts, kept["ys"], t0=0.0)
-        gap = Gap.of(result, Posterior(*(kept[field] for field in Posterior._fields)), int(kept["size"]))
+        means, variances, logs, ys = (kept[field] for field in ("means", "variances", "logs", "ys"))
+    result = mj.MomentFilter(system, sensor, **options).run(prior, ts, ys, t0=0.0)
+    variance = variances.mean((0, 1)) + means.var(0).mean(0)
+    noise = means.var(0, ddof=1).mean(0) / len(means) / variance
+    squares = np.mean((np.asarray(result.mean) - means.mean(0)) ** 2, 0) / variance - noise
+    distance = np.nan_to_num(np.sqrt(np.maximum(squares, 0)).max(), nan=np.inf)
     flagged = not result.ok or np.any(result.status & mj.Status.COARSE.value)
-    settled = gap.noise.max() <= _MOST_NOISE and not gap.starved.any() and not gap.particles.lost.any()
-    distance = np.nan_to_num(gap.distances.max(), nan=np.inf)
-    return Outcome(float(distance), gap.log_likelihood, bool(flagged), bool(settled))
+    gap = float(result.log_likelihood - logs.sum(1).mean())
+    return Outcome(float(distance), gap, bool(flagged), bool(noise.max() < _MOST_NOISE**2))
 
 
 def _shares(outcomes: Sequence[Outcome]) -> list[Any]:
@@ -219,7 +226,7 @@ def _shares(outcomes: Sequence[Outcome]) -> list[Any]:
     if not judged:
         return [0, len(outcomes)]
     distances, gaps, flagged, _ = map(np.array, zip(*judged, strict=True))
-    far = distances > MOST_DISTANCE
+    far = distances > _FAR
     shares = [f"{np.mean(each):.1%}" for each in (distances <= _CLOSE, ~far, far & ~flagged, flagged)]
     return [len(judged), len(outcomes) - len(judged), *shares, np.median(distances), np.median(np.abs(gaps))]
 

@@ -28,7 +28,7 @@ _NOISY_REMEDY = (
 _FLAG_REMEDIES = {
     Status.NOT_FINITE: "Look for a root, a logarithm or a division that the model's functions take out of its domain.",
     Status.DUAL_UNSOLVED: "Raise `sheets` or lower `order`.",
-    Status.UNRESOLVED: "Raise `max_substeps`, and on a grid `nodes`.",
+    Status.UNRESOLVED: "Raise `max_substeps`, and on a grid `nodes`. Check that no reset lands behind a guard.",
     Status.BAD_SYSTEM: "Check that every reset lands on the living side, and that guards which noise crosses say so.",
 }
 

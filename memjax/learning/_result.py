@@ -37,7 +37,8 @@ class Fit:
         log_likelihood: The log density of all recordings.
         filter: The filter with the fitted values; the first recording's, where `by` or `known` make them differ.
         prior: The fitted prior, or a list if there was one for each recording.
-        innovations: The standardised prediction errors, by time and channel; zero where a sample is missing.
+        innovations: The standardised prediction errors, by time and channel; zero where a sample is missing. A
+            `Likelihood` has none.
             Several recordings give a list.
         outliers: For each time, whether the filter set the sample aside. Several recordings give a list.
         warnings: Reasons for doubt, as sentences.

@@ -61,7 +61,7 @@ def test_frames_serve_as_time_and_the_table_names_the_units(memjax, write):
     assert "The axis points down; --axis" in run.err and "--from overrides" in run.err and "`" not in run.err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_files_fit_jointly_with_their_own_starts_and_floors(memjax, write):
     films = [Film(**PIXELS), Film(unit=-600.0, floor=900.0, height=0.8, duration=2.0, seed=1)]
     names = [write(f"{k}.csv", "t,y", *film.shoot()) for k, film in enumerate(films)]
@@ -71,7 +71,7 @@ def test_files_fit_jointly_with_their_own_starts_and_floors(memjax, write):
     assert_near(parameters, "start[2].height", 900 - 600 * 0.8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_outputs_hold_the_track_and_a_model_that_filter_reads_back(memjax, write):
     film = Film(**PIXELS, held=0.3, noise=0.004)
     write("a.csv", r"t (s),=cmd|x ($\bad{$)", *film.shoot())
@@ -94,7 +94,7 @@ def test_the_outputs_hold_the_track_and_a_model_that_filter_reads_back(memjax, w
     assert "does not fit" in memjax("filter", other, "--model", "m.json", "--set", "noise=0.8").err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("order", [2, 4])
 def test_a_thermostats_thresholds_and_modes_are_recovered(memjax, write, order):
     truth, ts = mj.Thermostat(), np.arange(1, 65) / 8
@@ -123,6 +123,7 @@ def test_starts_and_a_profile_are_reported_along_the_files_axis(memjax, write):
     assert profile["open"] == [False, False] and 1 <= report["reached"] <= report["starts"] == 2
 
 
+@pytest.mark.slow
 def test_a_fitted_filter_is_held_to_a_particle_filter(memjax, write):
     name = write("a.csv", "t,y", *Film(rate=20.0, noise=0.04, diffusion=0.3, duration=1.7).shoot())
     (verdict,) = memjax("fit", name, "--check", "--json").json["checks"]
@@ -156,6 +157,7 @@ def test_ctrl_c_prints_the_best_values_along_the_files_axis(memjax, write, monke
     assert float(re.search(r"best values.*floor=([\d.]+)", run.err)[1]) == pytest.approx(1040, abs=1)
 
 
+@pytest.mark.slow
 def test_a_heater_with_a_warm_up_and_a_lagging_probe_is_recovered(memjax, write):
     report = memjax("fit", write("a.csv", "t,y", *heater(diffusion=0.02)), "--system", "Thermostat", "--json").json
     assert report["system"] == "LaggedThermostat" and report["converged"]
@@ -163,7 +165,7 @@ def test_a_heater_with_a_warm_up_and_a_lagging_probe_is_recovered(memjax, write)
         assert_near(report["parameters"], name, truth)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_neuron_is_recovered_from_between_its_spikes(memjax, write):
     report = memjax("fit", write("a.csv", "t,y", *leaky_neuron(spike=2.0)), "--system", "Neuron", "--json").json
     assert report["converged"]

@@ -12,7 +12,7 @@ from scipy import linalg
 import memjax as mj
 
 TS = 0.1 * np.arange(1, 31)
-GRID_IS_SLOW = ["auto", pytest.param("grid", marks=pytest.mark.slow)]
+GRID_ON_REQUEST = ["auto", pytest.param("grid", marks=pytest.mark.exhaustive)]
 
 
 def height(y, x):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import GRID_IS_SLOW, TS, approx, ball, distance, falling, flagged, prior, sensor, track
+from cases import GRID_ON_REQUEST, TS, approx, ball, distance, falling, flagged, prior, sensor, track
 
 import memjax as mj
 from benchmarks.peers.generic import particle_filter, particle_smoother
@@ -46,7 +46,7 @@ def test_it_follows_a_particle_filter_through_impacts(optimised):
         assert result.log_likelihood == approx(particles.log_likelihood, abs=0.6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_higher_order_is_closer_to_the_particle_filter(optimised):
     errors = {}
     for order in (2, 4, 6):
@@ -86,7 +86,8 @@ def differentiated(method):
     return jax.jit(jax.value_and_grad(functools.partial(log_likelihood, method=method)))
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 def test_the_gradient_agrees_with_differences(method):
     function = differentiated(method)
     for seed in range(3):
@@ -96,7 +97,7 @@ def test_the_gradient_agrees_with_differences(method):
         np.testing.assert_allclose(function(THETA, ys)[1], differences, rtol=5e-3, atol=0.02)
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 @pytest.mark.parametrize("theta", [(0, 0.1, 0.5), (1, 0, 0), (0.3, 0, 0), (0.3, 0.1, 0.5)])
 def test_the_gradient_is_finite_at_the_edges(theta, method):
     ys = np.array(track(ball(restitution=theta[0], drag=theta[1], diffusion=theta[2])).ys)
@@ -104,14 +105,14 @@ def test_the_gradient_is_finite_at_the_edges(theta, method):
     assert np.isfinite(differentiated(method)(THETA.at[:3].set(jnp.array(theta, float)), ys)[1]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_forward_mode_agrees_with_reverse_mode():
     ys, direction = track().ys, jnp.arange(1.0, 7.0)
     forward = jax.jit(lambda: jax.jvp(lambda theta: log_likelihood(theta, ys), (THETA,), (direction,))[1])()
     assert forward == approx(differentiated("auto")(THETA, ys)[1] @ direction, rel=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_of_gradients_equals_a_loop_and_one_bad_run_spoils_no_other():
     ys = np.stack([track(seed=seed).ys for seed in range(3)])
     ys[0, [0, 7, 8]] = ys[1, 15:] = np.nan
@@ -120,7 +121,7 @@ def test_a_batch_of_gradients_equals_a_loop_and_one_bad_run_spoils_no_other():
     np.testing.assert_allclose(batched[:2], [differentiated("auto")(thetas[k], ys[k])[1] for k in range(2)], rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_online_steps_equal_a_run():
     flt, ys = mj.MomentFilter(ball(), sensor()), track().ys
     belief, total = flt.init(prior()).belief, 0.0
@@ -228,8 +229,9 @@ def test_new_values_and_plain_transforms_do_not_retrace():
     assert len(traces) - before < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "transform", [lambda f: f, pytest.param(jax.grad, marks=pytest.mark.slow)], ids=["value", "gradient"]
+    "transform", [lambda f: f, pytest.param(jax.grad, marks=pytest.mark.exhaustive)], ids=["value", "gradient"]
 )
 def test_the_flat_loop_of_other_devices_gives_what_a_cpu_does(transform, monkeypatch):
     ys, function = np.array([track(seed=seed).ys for seed in range(3)]), transform(log_likelihood)
@@ -239,7 +241,8 @@ def test_the_flat_loop_of_other_devices_gives_what_a_cpu_does(transform, monkeyp
     np.testing.assert_allclose(jax.jit(jax.vmap(function, (None, 0)))(THETA, ys), alone, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 def test_a_batch_and_its_gradient_lower_for_cuda_with_no_host_callback(method):
     function = jax.vmap(jax.value_and_grad(functools.partial(log_likelihood, method=method)), (None, 0))
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(THETA, jnp.zeros((4, 30))).mlir_module()
@@ -247,7 +250,7 @@ def test_a_batch_and_its_gradient_lower_for_cuda_with_no_host_callback(method):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_papers_configuration_propagates_like_monte_carlo(optimised):
     ts, start = TS[:15], prior()
     flt = mj.MomentFilter(ball(), order=4, sheets=1, box=([0, -7], [3, 7]), solver=mj.Newton())
@@ -263,7 +266,7 @@ def test_the_papers_configuration_propagates_like_monte_carlo(optimised):
     assert flagged(wide.propagate(start, ts, t0=0.0), mj.Status.UNRESOLVED).any()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_in_a_box_the_likelihood_is_smooth_and_the_peak_stays_near_the_mean(optimised):
     ys, options = track().ys, {"order": 4, "sheets": 1, "box": ([0, -8], [3, 8])}
     low, result, high = (run(ys, ball(restitution=0.8 + h), **options) for h in (-1e-4, 0, 1e-4))

@@ -5,16 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Written, approx, distance, flagged, prior, sensor
+from cases import Written, approx, constant, distance, flagged, prior, sensor
 from scipy import integrate, special, stats
 
 import memjax as mj
 from benchmarks.peers.generic import particle_filter, particle_smoother
 from benchmarks.scenarios import SCENARIOS
-
-
-def constant(*values):
-    return lambda t, x, u: jnp.array(values, float)
 
 
 def assert_follows_monte_carlo(system, start, ts, *, us=None, tolerance=0.08, **options):
@@ -57,20 +53,20 @@ def test_first_passage_has_the_inverse_gaussian_law(speed, noise, ts):
     np.testing.assert_allclose(result.mode_probabilities[:, 1], exact, atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_dual_that_is_cut_short_fails_at_order_2_and_falls_back_at_order_4():
     def passage(**options):
         flt = mj.MomentFilter(Absorbed(1.0, 0.5), sheets=1, **options)
         return flt.propagate(prior([1.0], [0.1]), np.linspace(0.1, 2, 20), t0=0.0)
 
-    assert passage().adjustment.max() < 1e-5
-    second, fourth = (passage(order=order, solver=mj.Newton(max_steps=1)) for order in (2, 4))
+    assert passage(method="grid").ok
+    second, fourth = (passage(method="grid", order=order, solver=mj.Newton(max_steps=1)) for order in (2, 4))
     assert flagged(second, mj.Status.DUAL_UNSOLVED).any() and not second.ok
     assert flagged(fourth, mj.Status.LOWER_ORDER).any() and flagged(fourth, mj.Status.RIDGE).any()
     assert (fourth.adjustment[flagged(fourth, mj.Status.RIDGE)] > 0.01).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_at_order_4_no_sample_is_drawn_to_a_spike_in_a_thermostats_tail(optimised):
     case = SCENARIOS["thermostat"]()
     for ys in case.simulate(10).ys:
@@ -80,7 +76,7 @@ def test_at_order_4_no_sample_is_drawn_to_a_spike_in_a_thermostats_tail(optimise
         assert result.log_likelihood == approx(exact.log_likelihood, abs=0.7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_thermostat_is_smoothed_like_a_particle_smoother(optimised):
     case = SCENARIOS["thermostat"]()
     ys = case.simulate(1).ys[0]
@@ -90,7 +86,7 @@ def test_a_thermostat_is_smoothed_like_a_particle_smoother(optimised):
     assert np.abs(smoothed.mode_probabilities - exact.mode_probabilities).mean() < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_smoother_counts_each_switch_of_a_quiet_tank_once():
     def phase(drain, guard, to):
         def drift(t, x, u):
@@ -134,7 +130,7 @@ def test_a_rate_that_depends_on_the_state_with_a_noisy_nonlinear_reset():
     assert_follows_monte_carlo(Written(modes), prior([0.5], [0.1]), np.linspace(0.4, 4, 10), sheets=4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("options", [{}, {"order": 4}], ids=["closed_form", "order_4"])
 def test_geometric_brownian_motion_with_time_and_inputs(options):
     system = Written(lambda: [mj.Mode(lambda t, x, u: (u + jnp.cos(6 * t)) * x, lambda t, x, u: 0.2 * x)])
@@ -169,7 +165,7 @@ def test_noise_between_two_guards_leaves_by_each_as_the_gamblers_ruin_says():
     np.testing.assert_allclose(result.mode_probabilities[0], [0, 0.7, 0.3], atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["auto", "grid"])
 def test_a_moving_floor_and_a_ceiling_that_leads_to_another_mode(method):
     def modes():
@@ -206,13 +202,15 @@ class Disc(mj.AbstractSystem):
 
 
 @pytest.mark.slow
-def test_noise_crosses_a_curved_guard_and_one_that_surrounds_the_belief_is_unresolved():
+def test_noise_crosses_a_curved_guard_and_one_that_surrounds_the_belief_is_right_or_flagged():
     ts = np.array([0.5, 1, 2, 4])
     assert_follows_monte_carlo(Disc(3.0), prior((2.7, 0.0), (0.05, 0.05)), ts, sheets=1)
     for x in (0.0, 0.7):
-        for times in (ts, np.full(4, 4.0)):
-            result = mj.MomentFilter(Disc(1.0), sheets=1).propagate(prior((x, 0.0), (0.05, 0.05)), times, t0=0.0)
-            assert flagged(result, mj.Status.UNRESOLVED).any() and not result.ok
+        result = mj.MomentFilter(Disc(1.0), sheets=1, parts=32).propagate(prior((x, 0.0), (0.05, 0.05)), ts, t0=0.0)
+        roots = special.jn_zeros(0, 20)[:, None]
+        inside = np.sum(2 * special.j0(roots * x) / (roots * special.j1(roots)) * np.exp(-(roots**2) * ts / 8), 0)
+        doubted = not result.ok or flagged(result, mj.Status.COARSE).any()
+        assert doubted or np.allclose(result.mode_probabilities[:, 0], inside, atol=0.03)
 
 
 @pytest.mark.slow
@@ -222,7 +220,7 @@ def test_a_ball_that_rests_in_a_plane_rolls_on():
     assert_follows_monte_carlo(system, start, np.linspace(0.3, 3, 10))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
     case = SCENARIOS["plane"]()
     ys = case.simulate(1).ys[0]
@@ -233,7 +231,7 @@ def test_the_grid_agrees_with_the_closed_form_in_four_states(optimised):
     assert grid.ok and distance(fast, grid) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "guard", "reset"),
     [

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import GRID_IS_SLOW, TS, Written, approx, ball, distance, flagged, prior, sensor, track
+from cases import GRID_ON_REQUEST, TS, Written, approx, ball, distance, flagged, prior, sensor, track
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -16,7 +16,7 @@ Status = mj.Status
 seeded = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 
 
-@pytest.fixture(params=GRID_IS_SLOW)
+@pytest.fixture(params=GRID_ON_REQUEST)
 def run(request):
     def run(ys, system=None, std=0.1, start=None, ts=TS, t0=0.0):
         flt = mj.MomentFilter(system or ball(), sensor(std), method=request.param)
@@ -117,7 +117,7 @@ def test_a_prior_on_the_guard_or_grazing_it_tracks(run, mean):
 
 @seeded
 @given(length=st.integers(-6, 6), time=st.integers(-6, 6), seed=st.integers(0, 5))
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 def test_units_do_not_matter(method, length, time, seed):
     ys, metre, second = track(seed=seed).ys, 10.0**length, 10.0**time
     plain = mj.MomentFilter(ball(), sensor(), method=method).run(prior(), TS, ys, t0=0.0)
@@ -144,6 +144,7 @@ def batch(restitution, std, variance, level, ts, ys):
     return mj.MomentFilter(ball(restitution=restitution), sensor(std)).run(start, ts, ys, t0=0.0)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.floats(0.2, 1), st.integers(0, 1000))
 def test_vmap_equals_a_loop_and_traced_faults_get_a_status(restitution, seed):
@@ -178,7 +179,8 @@ def test_integers_lists_columns_and_epoch_times_are_read_alike():
         np.testing.assert_allclose(result.mean, plain.mean, rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
     for changes, std, metre in [
         ({}, 0.1, 1),
@@ -203,7 +205,7 @@ def test_float32_agrees_with_float64_in_any_units_and_at_epoch_times(method):
         assert single.mean.dtype == np.float32 and single.ok and distance(single, double) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("x64", [True, False])
 def test_ten_thousand_steps_do_not_drift(x64, optimised):
     system, ts = ball(restitution=0.9, impact_noise=1.5), 0.02 * np.arange(1, 10_001)

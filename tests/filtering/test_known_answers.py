@@ -61,6 +61,7 @@ def test_a_stiff_linear_flow_takes_few_substeps_far_from_its_guard():
     assert result.substeps.max() <= 3
 
 
+@pytest.mark.slow
 def test_two_balls_that_land_together_each_move_as_alone():
     jumps = [mj.Jump(mj.Plane(np.eye(4)[i]), lambda t, x, u, i=i: x.at[i + 1].multiply(-0.8)) for i in (0, 2)]
     flt = mj.MomentFilter(system(mj.Mode(lambda t, x, u: jnp.array([x[1], -9.81, x[3], -9.81]), None, jumps)))
@@ -137,6 +138,7 @@ def test_a_line_is_smoothed_like_least_squares_from_any_prior(variance):
     np.testing.assert_allclose(smoothed.cov[0], cov, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_drawn_paths_have_the_smoothers_moments_and_the_true_jump_times():
     ts, start = TENTHS[1:16], prior()
     truth = mj.simulate(ball(), sensor(0.03), start, ts, key=jax.random.key(1), t0=0.0, max_jumps=4)
@@ -148,6 +150,7 @@ def test_drawn_paths_have_the_smoothers_moments_and_the_true_jump_times():
     np.testing.assert_allclose(paths.jump_times[:, 0].mean(), truth.jump_times[0], atol=0.015)
 
 
+@pytest.mark.slow
 def test_too_few_parts_are_coarse_and_more_are_closer_to_monte_carlo():
     spike = mj.Jump(mj.Plane([-1], -10.0, diffusive=True), lambda t, x, u: 0 * x - 1)
     neuron, ts = system(mj.Mode(lambda t, x, u: x**2 + 0.5, constant(0.5), [spike])), np.arange(1, 13) / 4
@@ -159,6 +162,7 @@ def test_too_few_parts_are_coarse_and_more_are_closer_to_monte_carlo():
     assert flagged(few, mj.Status.COARSE).any() and many.coarseness.max() < few.coarseness.max() / 2
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_corner_agrees_with_the_closed_form():
     def speed(restitution):
         sides = [
@@ -171,6 +175,7 @@ def test_the_gradient_through_a_corner_agrees_with_the_closed_form():
     np.testing.assert_allclose(jax.value_and_grad(speed)(0.9), [3.6, 4], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_mass_that_leaves_a_curved_guard_does_not_strike_it_again():
     """A spinning rod just after an impact. Its height and its angle go together, so it lies along the guard."""
     guard = mj.Surface(lambda t, x, u: x[0] - 0.25 * jnp.sin(x[1]))
@@ -184,6 +189,7 @@ def test_mass_that_leaves_a_curved_guard_does_not_strike_it_again():
     assert result.substeps[0] <= 4
 
 
+@pytest.mark.slow
 def test_the_gradient_at_a_guard_whose_condition_holds_is_that_of_a_plain_one():
     def place(restitution):
         wall = mj.Jump(mj.Plane([1, 0]), lambda t, x, u: x.at[1].multiply(-restitution), when=lambda t, x, u: -x[1])

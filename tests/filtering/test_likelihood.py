@@ -59,6 +59,7 @@ def test_an_update_is_bayes_rule_however_narrow_the_likelihood_is(kind, width, y
     assert_bayes(flt.run(prior([0.2], [1]), [0.0], [y]), bayes(Reading(kind, width), y, 0.2, 1), 0.1)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_integral():
     def log_likelihood(kind, numbers):
         flt = mj.MomentFilter(STILL, mj.Likelihood(Reading(kind, numbers[0])), parts=1)

@@ -89,6 +89,7 @@ def test_a_batch_of_lists_of_different_lengths():
     np.testing.assert_allclose(result.log_likelihood, np.array([3, 1, 0]) * np.log(2) - 6, atol=0.02)
 
 
+@pytest.mark.slow
 def test_heard_impacts_sharpen_a_noisy_track():
     flt, start = mj.MomentFilter(ball(), sensor(0.3)), prior()
     runs = mj.simulate(ball(), sensor(0.3), start, TS, key=jax.random.key(0), t0=0.0, runs=40, max_jumps=40)

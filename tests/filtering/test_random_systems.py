@@ -8,6 +8,8 @@ import pytest
 
 import memjax as mj
 
+pytestmark = pytest.mark.slow
+
 TS = 0.25 * np.arange(1, 9)
 KINDS = ["plane", "curved and moving", "diffusive", "conditional", "rate"]
 

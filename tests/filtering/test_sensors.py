@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import GRID_IS_SLOW, Written, approx, kalman, prior
+from cases import GRID_ON_REQUEST, Written, approx, kalman, prior
 from scipy import stats
 
 import memjax as mj
@@ -56,7 +56,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 @pytest.mark.parametrize("name", ["two peaks", *(pytest.param(name, marks=pytest.mark.slow) for name in [*CASES][1:])])
 def test_an_update_is_bayes_rule(name, method):
     make, samples, tolerance = CASES[name]
@@ -70,7 +70,7 @@ def test_an_update_is_bayes_rule(name, method):
         assert result.log_likelihood == approx(log_evidence, abs=tolerance)
 
 
-@pytest.mark.parametrize("method", GRID_IS_SLOW)
+@pytest.mark.parametrize("method", GRID_ON_REQUEST)
 def test_correlated_channels_that_go_missing_and_change_are_kalmans_filter(method):
     rng, ts, correlation = np.random.default_rng(1), 0.3 * np.arange(1, 13), np.array([[1, 0.6], [0.6, 1]])
     stds, ys = (
@@ -87,7 +87,7 @@ def test_correlated_channels_that_go_missing_and_change_are_kalmans_filter(metho
     assert result.log_likelihood == approx(log_likelihood, abs=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_prior_from_moments_keeps_them_at_its_order():
     moments = [0.1, 1.0, 0.2, 1.6]
     still = Written(lambda: [mj.Mode(lambda t, x, u: 0 * x)])

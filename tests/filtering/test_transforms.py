@@ -55,15 +55,15 @@ def by_hand(rate, ys=YS):
         (log_likelihood, jax.hessian),
         (log_likelihood, lambda f: jax.grad(jax.checkpoint(f))),
         (in_shares, lambda f: jax.grad(jax.checkpoint(f))),
-        pytest.param(in_shares, jax.jacfwd, marks=pytest.mark.slow),
-        pytest.param(in_shares, jax.hessian, marks=pytest.mark.slow),
+        pytest.param(in_shares, jax.jacfwd, marks=pytest.mark.exhaustive),
+        pytest.param(in_shares, jax.hessian, marks=pytest.mark.exhaustive),
     ],
 )
 def test_derivatives_are_those_of_kalmans_filter(function, transform):
     np.testing.assert_allclose(jax.jit(transform(function))(1.2), transform(by_hand)(1.2), rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reverse_mode_twice_in_many_numbers_points_to_the_hessian():
     with pytest.raises(NotImplementedError, match=r"jax\.hessian"):
         jax.grad(jax.grad(in_shares))(1.2)
@@ -113,7 +113,8 @@ def sharded(name):
         assert jax.eval_shape(jax.shard_map(jax.vmap(built_inside), in_specs=runs, out_specs=runs), ys).shape == (4,)
 
 
-@pytest.mark.parametrize("name", ["log_likelihood", pytest.param("in_shares", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["log_likelihood", pytest.param("in_shares", marks=pytest.mark.exhaustive)])
 def test_explicit_meshes_and_shard_map_work_with_their_defaults(name):
     here = Path(__file__).parent
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1", "PYTHONPATH": str(here.parents[1])}

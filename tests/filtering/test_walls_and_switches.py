@@ -32,6 +32,7 @@ def test_noise_that_meets_a_wall_folds_over():
     ends_at(result, law.mean(), law.std(), 0.05)
 
 
+@pytest.mark.slow
 def test_a_wall_is_smoothed_and_differentiated():
     def late(drift):
         return mj.MomentFilter(Wall(drift)).propagate(prior([1], [0.1]), 5 * TS, t0=0.0).mean[-1, 0]
@@ -82,6 +83,7 @@ def test_a_relay_slides_by_filippovs_law(gap, noise):
     assert flagged(result, mj.Status.AT_REST)[-1] and result.substeps.max() <= 3
 
 
+@pytest.mark.slow
 def test_a_wide_hysteresis_is_followed_cycle_by_cycle():
     start = prior([1, 0], [0.05, 0.05])
     result = mj.MomentFilter(Relay(0.05, 0.05)).propagate(start, TS, t0=0.0)

@@ -23,7 +23,7 @@ def ys():
     return mj.simulate(flt.system, flt.sensor, PRIOR, TS, key=jax.random.key(0), t0=0.0).ys
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("start", [(0.3, 1.0, 0.03, 0.0008), (0.98, 0.04, 0.75, 0.02), (1.0, 0, 0, 0.004)])
 def test_the_truth_is_recovered_from_a_poor_start(ys, start):

@@ -8,6 +8,8 @@ from memjax.filtering.batch._event_rows import separate_events
 from memjax.filtering.batch._recordings import lay_out
 from memjax.learning._likelihood import padded_length
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"current": 1.5, "leak": 1.0, "diffusion": 0.2}
 AT_RESET = mj.Gaussian([0.0], [[1e-8]])
 

@@ -292,7 +292,7 @@ def test_ctrl_c_gives_the_best_values_so_far():
     assert stop.value.log_likelihood > kalman(TS, YS, rate=1.4)[0].sum()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_controls_and_changing_noise_in_float32():
     us, stds = np.sin(3 * TS), np.linspace(0.1, 0.2, len(TS))
     ys = YS + 0.3 * np.sin(3 * TS - 1.2)

@@ -99,7 +99,7 @@ def test_batched_gradients_agree_with_differences_beside_a_failure():
     np.testing.assert_allclose(gradients[0] * point, differences, atol=1e-4 * np.abs(differences).max())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("size", "order"), [*((1, order) for order in range(2, 8)), (2, 8), (3, 6), (4, 4)])
 def test_the_entropys_gradient_agrees_with_differences_at_every_order(size, order):
     powers = exponents(size, order)
@@ -169,7 +169,7 @@ def test_samples_follow_the_density(cut):
     np.testing.assert_allclose(np.cov(samples.T), density.cov, rtol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("size", "order"), [(2, 8), (3, 6), (4, 4)])
 def test_samples_far_from_zero_are_matched_at_the_highest_order(size, order):
     unit = np.random.default_rng(0).beta(2, 3, (5000, size))

@@ -8,6 +8,8 @@ from scipy import stats
 
 import memjax as mj
 
+pytestmark = pytest.mark.slow
+
 KEY, RUNS, G = jax.random.key(0), 128, 9.81
 
 

@@ -156,11 +156,12 @@ def assert_workers_match_one_device(folder, devices_each, *clusters):
             np.testing.assert_allclose(shared["fit"], learn(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_three_devices_match_one(tmp_path):
     assert_workers_match_one_device(tmp_path, 3, ())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_match_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -11,6 +11,8 @@ from scipy import stats
 import memjax as mj
 from tests.filtering.cases import Written, ball, prior, sensor
 
+pytestmark = pytest.mark.slow
+
 METHODS = ["grid", "moment_ode"]
 SECONDS = np.arange(1.0, 4)
 
@@ -84,7 +86,7 @@ def test_a_dose_and_a_moving_sensor_give_kalmans_answer(method):
     assert result.log_likelihood == pytest.approx(stats.norm.logpdf(2.7, 3 * mean, spread**0.5), abs=1e-3)
 
 
-@pytest.mark.parametrize("method", ["grid", pytest.param("moment_ode", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["grid", pytest.param("moment_ode", marks=pytest.mark.exhaustive)])
 def test_a_guard_that_passes_and_returns_takes_the_mass_and_the_sensor_sees_the_mode(method):
     def modes():
         plane = mj.Plane([1.0], lambda t, u: 2 * jnp.exp(-(((t - 0.3) / 0.1) ** 2)))

@@ -9,6 +9,8 @@ from scipy import special
 import memjax as mj
 from tests.filtering.cases import Written, ball
 
+pytestmark = pytest.mark.slow
+
 BOX = ([0.0, -8.0], [3.0, 8.0])
 
 
@@ -40,7 +42,7 @@ def printed_rates(powers, c=0.8, g=9.81, nu=0.1, sigma=0.5):
     return moments, np.sum([flow, diffusion, flux], 0)
 
 
-@pytest.mark.parametrize("order", [3, 4, *(pytest.param(k, marks=pytest.mark.slow) for k in (2, 5, 6))])
+@pytest.mark.parametrize("order", [2, 3, 4, 5, 6])
 def test_for_the_ball_it_is_the_papers_equation(order):
     equation = mj.MomentEquation(ball(), order=order, box=BOX)
     moments, rates = printed_rates(equation.powers)

@@ -40,6 +40,7 @@ def monte_carlo(restitution, drag, height, count=100_000, dt=0.01):
     return np.array(moments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["moment_ode", "grid"])
 @pytest.mark.parametrize(("restitution", "drag", "height"), [(0.9, 0.1, 1.5), (0.75, 0.3, 1.4)])
 def test_the_papers_configuration_propagates_like_monte_carlo(optimised, method, restitution, drag, height):
@@ -84,7 +85,7 @@ def test_what_the_method_does_not_cover_is_refused():
         mj.MomentFilter(ball(), ode_solver=diffrax.Tsit5())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("solver", [diffrax.Dopri5(), diffrax.HalfSolver(diffrax.Heun())], ids=["dopri", "half"])
 def test_with_three_states_and_no_guard_it_is_kalmans_filter(optimised, solver):
     slope, noise = np.array([[-0.5, 1, 0], [-1, -0.5, 0.3], [0, 0, -1]]), np.diag([0.1, 0.2, 0.3])
@@ -99,7 +100,7 @@ def test_with_three_states_and_no_guard_it_is_kalmans_filter(optimised, solver):
     np.testing.assert_allclose(result.cov, cov, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("order", [2, 3, 5, 6])
 def test_every_order_filters_through_an_impact(optimised, order):
     ts, ys = TS[:10], track().ys[:10]
@@ -109,7 +110,7 @@ def test_every_order_filters_through_an_impact(optimised, order):
     assert (np.abs(result.belief[-1].map() - result.mean[-1]) < result.std[-1]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_works_in_float32(optimised):
     with jax.enable_x64(False):
         result = printed(ball()).propagate(prior(), TS, t0=0.0)
@@ -119,7 +120,7 @@ def test_it_works_in_float32(optimised):
     assert (np.linalg.norm(mean - exact, axis=0) < 0.06 * np.linalg.norm(exact, axis=0)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fit_learns_the_balls_parameters_through_it(optimised):
     truth = {"restitution": 0.8, "drag": 0.3, "diffusion": 0.5}
     guess = printed(ball(restitution=0.7, drag=0.5, diffusion=0.8), sensor(), nodes=48)
