@@ -21,6 +21,30 @@ from memjax.compiling._program import Operation, Program
 _WRITTEN_OUT = 32  # sums of up to this many terms
 
 
+def written_out(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Make a program's small products and sums elementwise. A GPU would launch a kernel or a library call for each.
+
+    XLA's CPU backend must not get the result: it would copy the terms into each other without end.
+    """
+    program = Program(closed, on_cpu=False)
+
+    def inner(value: Any) -> Any:
+        if isinstance(value, ClosedJaxpr):
+            return written_out(value)
+        return tuple(map(inner, value)) if type(value) is tuple else value
+
+    def run(*arguments: Any) -> list[Any]:
+        values = program.constants | dict(zip(program.inputs, arguments, strict=True))
+        for operation in program.operations:
+            if operation.primitive.name in CONTROL:
+                operation = operation._replace(params={name: inner(value) for name, value in operation.params.items()})
+            results = elementwise(operation, [values[i] for i in operation.inputs], _WRITTEN_OUT)
+            values.update(zip(operation.outputs, results, strict=True))
+        return [values[i] for i in program.outputs]
+
+    return jax.make_jaxpr(run)(*closed.in_avals)
+
+
 def flattened(closed: ClosedJaxpr) -> Callable[..., list[Any]]:
     """Give a function that computes what `closed` does, for use under `vmap`. It is not to be differentiated."""
     program = Program(closed, on_cpu=False)
@@ -55,25 +79,8 @@ def _nested_body(operation: Operation) -> Program | None:
 def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
     """Add the results of some operations to `values`."""
     for operation in operations:
-        values.update(
-            zip(operation.outputs, _written_out(operation, [values[i] for i in operation.inputs]), strict=True)
-        )
+        values.update(zip(operation.outputs, operation.bind([values[i] for i in operation.inputs]), strict=True))
     return values
-
-
-def _written_out(operation: Operation, operands: Sequence[Any]) -> Sequence[Any]:
-    """Apply an operation. A device would launch a library call for each tiny product, and a kernel for each sum."""
-
-    def inner(value: Any) -> Any:
-        if isinstance(value, ClosedJaxpr):
-            return jax.make_jaxpr(flattened(value))(*value.in_avals)
-        return tuple(map(inner, value)) if type(value) is tuple else value
-
-    if operation.primitive.name in CONTROL:
-        return operation._replace(params={name: inner(value) for name, value in operation.params.items()}).bind(
-            operands
-        )
-    return elementwise(operation, operands, _WRITTEN_OUT)
 
 
 def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: int) -> list[Any]:
@@ -97,7 +104,7 @@ def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: i
             return jaxpr_as_fun(loop.params["cond_jaxpr"])(*given[:tested], *inner)[0]
 
         inner = select(fresh, given[closed_over:], inner)
-        inner = select(going(inner), flattened(loop.params["body_jaxpr"])(*given[tested:closed_over], *inner), inner)
+        inner = select(going(inner), jaxpr_as_fun(loop.params["body_jaxpr"])(*given[tested:closed_over], *inner), inner)
         values = _evaluate(after, values | dict(zip(loop.outputs, inner, strict=True)))
         outputs, done = [values[i] for i in body.outputs], ~going(inner) & (index < length)
         # A row is overwritten until its step is done. A member that has finished writes to a spare one.

@@ -20,7 +20,7 @@ from memjax.compiling._batches import Axes, mapped, one_by_one
 from memjax.compiling._cache import cache_folder, repairing
 from memjax.compiling._cpu import laid_out
 from memjax.compiling._effort import BRIEFLY, QUICKLY, Effort, lean_tracing
-from memjax.compiling._flat import flattened
+from memjax.compiling._flat import flattened, written_out
 from memjax.compiling._loop import forward_only
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
 from memjax.compiling._store import kept
@@ -309,6 +309,9 @@ def _lower(context: Any, *arguments: Any, on_cpu: bool, **params: Any) -> Any:
     spread = any(axis is not None for aval in avals for axis in aval.sharding.spec)
     function = _on_cpu if on_cpu and known and not spread else _side_by_side
     with lean_tracing():
+        if known and not on_cpu and 0 in params["axes"]:
+            with without_mesh():
+                params["program"] = written_out(params["program"])
         return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
 
 

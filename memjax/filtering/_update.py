@@ -148,7 +148,7 @@ def update_by_likelihood(
     (log_likelihoods, after), report = method.weigh_all(dynamics, split, views)
     logs = log_weight(before.weight) + log_likelihoods
     total, shares = jax.nn.logsumexp(logs), jax.nn.softmax(logs)
-    mixed = jax.vmap(lambda share, *both: select(share > _NEGLIGIBLE, *both)._replace(weight=share))(
+    mixed = jax.vmap(lambda share, new, old: select(share > _NEGLIGIBLE, new, old)._replace(weight=share))(
         shares, after, before
     )
     seen = Update(

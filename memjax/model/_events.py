@@ -21,7 +21,7 @@ class Events(eqx.Module):
         std: The deviation of a Gaussian error in the times: one for all, or one for each. It should be under a tenth
             of the time between events.
         jumps: The jumps that are observed, as pairs of a mode and a place in that mode's `jumps`. By default all,
-            apart from those at known times.
+            apart from walls that reflect and jumps at known times.
         which: For each time, the place in `jumps` of the jump that it was. By default it may have been any of them.
     """
 

@@ -152,7 +152,7 @@ class Sensor(eqx.Module):
 
 
 @functools.partial(compiled, brief=True)
-def _flat_rows(sensor: Sensor, ys: Array, states: Array, t: Any, u: Any) -> Bool[Array, " time"]:
+def _flat_rows(sensor: Sensor, ys: Array, states: Any, t: Any, u: Any) -> Bool[Array, " time"]:
     given = sensor.given(t, u, 0)
     given.check(ys[0], states[0])
 

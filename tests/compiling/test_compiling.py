@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
-from memjax.compiling._flat import flattened
+from memjax.compiling._flat import flattened, written_out
 from memjax.compiling._loop import while_loop
 from memjax.compiling._region import _FEW, region
 
@@ -185,3 +186,14 @@ def test_an_untested_release_of_jax_gets_a_plain_call(monkeypatch):
     gradient = jax.grad(lambda rate: region(looped, rate, 30))
     assert "memjax_region" not in str(jax.make_jaxpr(gradient)(0.7))
     np.testing.assert_allclose(gradient(0.7), jax.grad(scanned)(0.7, 30))
+
+
+def test_products_that_are_written_out_keep_their_values_inside_loops_too():
+    def function(matrices, x):
+        return jax.lax.scan(lambda x, matrix: (matrix @ x, jnp.sum(matrix.T @ matrix)), x, matrices)
+
+    arguments = np.random.default_rng(0).normal(size=(4, 3, 3)), np.ones(3)
+    program = written_out(jax.make_jaxpr(function)(*arguments))
+    assert "dot_general" not in str(program)
+    for found, right in zip(jaxpr_as_fun(program)(*arguments), function(*arguments), strict=True):
+        np.testing.assert_allclose(found, right, rtol=1e-12)

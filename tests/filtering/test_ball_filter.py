@@ -247,6 +247,7 @@ def test_a_batch_and_its_gradient_lower_for_cuda_with_no_host_callback(method):
     function = jax.vmap(jax.value_and_grad(functools.partial(log_likelihood, method=method)), (None, 0))
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(THETA, jnp.zeros((4, 30))).mlir_module()
     assert "stablehlo.while" in text and "xla_cpu" not in text
+    assert method == "grid" or text.count("dot_general") < 10
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 

@@ -56,13 +56,15 @@ def slide(model: Model, layout: Layout, t: Scalar, length: Scalar, packets: Mass
     own, crossings = take((packets, crossings), back.source)
     near = concatenate([own._replace(mean=jax.vmap(_near_guard)(own.mean, crossings))] * 2)
     rows = Rows(back.groups + forth.groups, np.arange(2 * len(back)))
-    motion = motion_of(model, Rows.of_modes(rows.modes), t, length, near)
+    motion = motion_of(model, Rows.of_modes(rows.modes.tolist()), t, length, near)
     level = read_guards(model, rows, t[None], length, *jax.tree.map(lambda x: x[:, None], (near, motion))).level
-    sides = jax.tree.map(
+    points, motions, levels = jax.tree.map(
         lambda x: x.reshape(2, -1, *x.shape[1:]).swapaxes(0, 1),
         (near.mean, motion, jax.tree.map(lambda x: x[:, 0], level)),
     )
-    slid = jax.vmap(_slide, (0, 0, 0, 0, 0, None))(own, crossings, *sides, model.interval / (length + TINY**2))
+    slid = jax.vmap(_slide, (0, 0, 0, 0, 0, None))(
+        own, crossings, points, motions, levels, model.interval / (length + TINY**2)
+    )
     changes = gathered(jax.tree.map(jnp.subtract, slid.stayed, own), members(back.source, range(len(packets.weight))))
     return slid._replace(stayed=jax.tree.map(lambda old, change: old + change.sum(1), packets, changes))
 

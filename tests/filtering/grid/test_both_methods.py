@@ -116,7 +116,9 @@ def sawtooth_likelihood(method, speed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("shares", [pytest.param(1, id="columns"), pytest.param(8, id="reverse")])
+@pytest.mark.parametrize(
+    "shares", [pytest.param(1, id="columns", marks=pytest.mark.exhaustive), pytest.param(8, id="reverse")]
+)
 def test_the_gradient_through_a_jump_is_right_and_lowers_for_cuda(method, shares):
     def exact(speed):
         x = np.linspace(0, 0.8, 400_001)
