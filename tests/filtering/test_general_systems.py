@@ -103,10 +103,12 @@ def test_the_smoother_counts_each_switch_of_a_quiet_tank_once():
 
 
 @pytest.mark.slow
-def test_a_neuron_fires_at_siegerts_rate():
-    result = mj.MomentFilter(mj.Neuron(diffusion=0.4)).propagate(prior([0.3], [0.1]), np.arange(1, 21), t0=0.0)
-    wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / 0.4, -0.5 / 0.4)[0]
-    assert result.ok and result.jumps[8:].mean() == approx(1 / wait, rel=0.02)
+@pytest.mark.parametrize(("noise", "step", "tolerance"), [(0.4, 1.0, 0.02), (0.1, 0.05, 0.06)])
+def test_a_neuron_fires_at_siegerts_rate(noise, step, tolerance):
+    ts = step * np.arange(1, 401)
+    result = mj.MomentFilter(mj.Neuron(diffusion=noise)).propagate(prior([0.3], [0.1]), ts, t0=0.0)
+    wait = np.sqrt(np.pi) * integrate.quad(lambda z: special.erfcx(-z), -1.5 / noise, -0.5 / noise)[0]
+    assert result.ok and result.jumps[200:].mean() == approx(step / wait, rel=tolerance)
 
 
 def test_constant_rates_make_a_markov_chain():

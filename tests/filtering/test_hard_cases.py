@@ -272,10 +272,10 @@ def test_known_faults_get_an_error_that_names_them(call, error, words):
 @pytest.mark.parametrize("restitution", [0.3, 0.7])
 def test_a_ball_at_rest_keeps_the_hops_that_noise_feeds(restitution):
     system, start = ball(restitution=restitution), prior((0.01, 0.0), (1e-3, 1e-2))
-    states = np.concatenate([track(system, 0.1, start, seed).states[10:] for seed in range(40)])
+    states = np.concatenate([track(system, 0.1, start, seed).states[10:] for seed in range(160)])
     result = mj.MomentFilter(system, sensor()).run(start, TS, np.full(30, np.nan), t0=0.0)
     assert flagged(result, mj.Status.AT_REST)[-1]
-    # The mean of 800 heavy-tailed heights is known to about 7 %.
+    # The mean of 3,200 heavy-tailed heights is known to about 4 %.
     np.testing.assert_allclose(
         [result.mean[-1, 0], result.std[-1, 1]], [states[:, 0].mean(), states[:, 1].std()], rtol=0.25
     )

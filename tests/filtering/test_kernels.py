@@ -103,7 +103,7 @@ def test_points_give_the_moments_of_a_cubic_and_of_a_product():
     def function(x):
         return jnp.array([x[0] ** 3, x[0] * x[1], 2 * x[1] - x[0]])
 
-    reading = read(jax.vmap(function), points_of(jnp.zeros(2), jnp.diag(jnp.array([4.0, 9.0])), 2))
+    reading = read(jax.vmap(function), points_of(jnp.zeros(2), jnp.diag(jnp.array([4.0, 9.0])), {0, 1}))
     np.testing.assert_allclose(reading.value, 0, atol=1e-9)
     np.testing.assert_allclose(reading.slope, [[12, 0], [0, 0], [-1, 2]], atol=1e-7)
     np.testing.assert_allclose(reading.error, np.diag([6 * 4**3, 36, 0]), atol=1e-6)

@@ -67,26 +67,34 @@ def guard_packets(flow: Flow, closure: Closure, first: Level, last: Level) -> tu
     return Packets(times, masses._replace(weight=weights)), levels
 
 
-def conserving(packets: Packets, flow: Flow, loss: Loss, level: Level) -> Packets:
-    """Move packets along their guard, so that their mean is exactly what the survivors lack.
+def conserving(packets: Packets, flow: Flow, loss: Loss, levels: Level) -> Packets:
+    """Move packets in time and along their guard, so that they would end with the mean that the survivors lack.
 
     Durbin's flux is approximate, and a wrong time of crossing would shift every state that goes with the distance.
+    `levels` has the guard at each packet.
     """
-    slope, along = flow.motion.slope.mean(0), dot(flow.motion.noise.sum(0), level.normal)
+    level, slope = jax.tree.map(lambda leaf: dot(packets.mass.weight, leaf), levels), flow.motion.slope.mean(0)
+    along = dot(flow.motion.noise.sum(0), level.normal)
+    along /= dot(level.normal, along) + TINY**2
 
     def carried(offset: Vector, time: Scalar) -> Vector:
         return offset + time * dot(slope, offset + time / 2 * dot(slope, offset))
 
-    def tangent(offset: Vector) -> Vector:
-        return offset - along * dot(level.normal, offset) / (dot(level.normal, along) + TINY**2)
-
     offsets = packets.mass.mean - jax.vmap(lambda s: horner(flow.path, s))(packets.times)
     kept, found = jnp.exp(-loss.hazard), dot(packets.mass.weight, jax.vmap(carried)(offsets, 1 - packets.times))
     # A small loss cannot tell its mean, and needs no correction.
-    missed = tangent(-kept * loss.shift - (1 - kept) * found) / (1 - kept + 10 * RELATIVE)
-    missed = jnp.where(level.diffusion > 0, missed, 0)
-    shifts = jax.vmap(lambda s: tangent(carried(missed, s - 1)))(packets.times)
-    return packets._replace(mass=packets.mass._replace(mean=packets.mass.mean + shifts))
+    missed = jnp.where(level.diffusion > 0, (-kept * loss.shift - (1 - kept) * found) / (1 - kept + 10 * RELATIVE), 0)
+
+    def moved(s: Scalar, offset: Vector) -> tuple[Scalar, Vector]:
+        # By Wald's identity, the depth behind the guard at the end tells the mean time, as far as there is a drift.
+        shift = carried(missed, s - 1)
+        depth = dot(level.normal, shift)
+        delay = jnp.clip(-depth * level.speed / (level.speed**2 + level.diffusion / 4 + TINY**2), -s, 1 - s)
+        velocity = horner(derivative(flow.path), s) + dot(slope, offset)
+        return s + delay, shift + delay * velocity - (depth + delay * level.speed) * along
+
+    times, shifts = jax.vmap(moved)(packets.times, offsets)
+    return Packets(times, packets.mass._replace(mean=packets.mass.mean + shifts))
 
 
 def _onto_guard(level: Level, acceleration: Scalar, x: Vector, velocity: Vector, s: Scalar) -> tuple[Scalar, Vector]:

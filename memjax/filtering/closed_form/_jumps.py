@@ -172,7 +172,7 @@ class Substep(NamedTuple):
             packets, on_guard = guard_packets(flow, closure, first, last)
             loss = guard_loss(flow, closure, first, last)
             if closure.peclet is not None:
-                packets = conserving(packets, flow, loss, last)
+                packets = conserving(packets, flow, loss, on_guard)
             return (loss, packets), on_guard
 
         if levels is not None:

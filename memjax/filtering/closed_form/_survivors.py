@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, identity, outer, root, sandwich, semidefinite
+from memjax._linalg import TINY, dot, identity, outer, ramp, root, sandwich, semidefinite
 from memjax._polynomials import horner
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, spread_along
-from memjax.filtering._normal import LOG_ROOT_TWO_PI, cut
+from memjax.filtering._normal import LEAST_RATIO, LOG_ROOT_TWO_PI, cut
 from memjax.filtering.closed_form._flow import Flow
 from memjax.filtering.closed_form._level import Level
 from memjax.filtering.closed_form._profile import Closure
@@ -59,9 +59,10 @@ def guard_loss(flow: Flow, closure: Closure, first: Level, last: Level) -> Loss:
     floor = jnp.finfo(slope.dtype).eps * slope**2 + TINY**2
     scatter = jnp.sqrt(jnp.maximum(dot(apart, own) + dot(last.normal, added), 0) + floor)
     diffusion = (first.diffusion + last.diffusion) / 2
-    kept, shift, cov = _passage(
-        closure, first.distance + closure.retreat, deviation, last.distance + closure.retreat, slope, scatter, diffusion
-    )
+    # A guard that had to retreat comes back at the part's own speed. A diffusion would otherwise stay behind it.
+    overdue = jnp.where(diffusion > 0, ramp(first.distance / deviation, LEAST_RATIO, 1), 0)
+    end = last.distance + closure.retreat - overdue * jnp.clip(-last.speed, 0, jnp.maximum(closure.retreat, 0))
+    kept, shift, cov = _passage(closure, first.distance + closure.retreat, deviation, end, slope, scatter, diffusion)
     gains = jnp.stack([gain, (dot(matrix, own) + added) / scatter], 1)
     squeeze = sandwich(gains, cov - np.eye(2, dtype=cov.dtype))
     loss = Loss(-jnp.log(kept), dot(gains, shift), squeeze, last.normal / jnp.sqrt(slope**2 + scatter**2))
