@@ -70,7 +70,7 @@ def _forms(jaxpr: Jaxpr, arguments: Sequence[Form]) -> list[Form]:
         inputs = [read(variable) for variable in equation.invars]
         # A constant is often given the shape of the state as `c + 0 * x`.
         vanishes = equation.primitive.name == "mul" and any(getattr(var, "val", 1) == 0 for var in equation.invars)
-        if any(form.shape for form in inputs) and not vanishes:
+        if max((form.shape for form in inputs), default=0) > (Shape.AFFINE if vanishes else Shape.CONSTANT):
             known.update(zip(equation.outvars, _results(equation, inputs), strict=True))
     return list(map(read, jaxpr.outvars))
 

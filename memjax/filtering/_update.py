@@ -167,7 +167,7 @@ def update_by_likelihood(
 
 def _as_sheets(like: tuple[Mixture, ...], masses: Mass, report: Report) -> tuple[Mixture, ...]:
     pieces = split_like(like, (jax.vmap(floored)(masses), report.multipliers))
-    return tuple(Mixture(*piece, sheet.unexposed) for piece, sheet in zip(pieces, like, strict=True))
+    return tuple(Mixture(mass, start, sheet.unexposed) for (mass, start), sheet in zip(pieces, like, strict=True))
 
 
 def _traced_once(sensor: Sensor) -> Sensor:

@@ -181,6 +181,7 @@ def test_the_derivative_of_a_maximum_of_products_is_not_lost_to_rounding(optimis
     np.testing.assert_allclose(found, (x * b[:, 0] + y * c[:, 1]) / np.hypot(x, y), atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:memjax's speed-up")
 def test_an_untested_release_of_jax_gets_a_plain_call(monkeypatch):
     monkeypatch.setattr(jax, "__version_info__", (1, 0, 0))
     gradient = jax.grad(lambda rate: region(looped, rate, 30))

@@ -45,6 +45,7 @@ def jumping(trigger=None, **options):
     return system(jumps=[mj.Jump(trigger or mj.Plane([1.0]), **options)])
 
 
+@pytest.mark.filterwarnings("ignore:The closed form ignores")
 def test_every_change_to_a_model_or_its_options_changes_the_key():
     table, noise = np.linspace(0, 1, 5000), SENSOR.noise
     changes = [

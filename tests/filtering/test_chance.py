@@ -105,3 +105,9 @@ def test_the_gradient_through_a_split_is_that_of_the_values():
 
     both = jax.jit(jax.value_and_grad(log_likelihood))
     assert both(2.0)[1] == approx((both(2.01)[0] - both(1.99)[0]) / 0.02, rel=0.03)
+
+
+@pytest.mark.parametrize("option", [{"nodes": 16}, {"solver": mj.Newton()}])
+def test_the_closed_form_warns_of_the_options_that_it_ignores(option):
+    with pytest.warns(UserWarning, match="closed form ignores"):
+        mj.MomentFilter(Kicked(1.0, 0.0, 1.0), **option)

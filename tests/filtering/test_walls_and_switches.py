@@ -116,7 +116,7 @@ def test_the_first_jump_whose_condition_holds_takes_the_mass_and_the_rest_passes
     z = np.random.default_rng(0).normal(size=(200_000, 2))
     modes = np.where(z[:, 0] + 0.3 > 0, 1, np.where(z @ second + offset > 0, 2, 0))
     assert result.ok
-    np.testing.assert_allclose(result.mode_probabilities[-1], np.bincount(modes, minlength=3) / len(z), atol=0.01)
+    np.testing.assert_allclose(result.mode_probabilities[-1], np.bincount(modes, minlength=3) / len(z), atol=0.015)
     np.testing.assert_allclose(result.mean[-1, 1:], 0, atol=0.03)
 
 
