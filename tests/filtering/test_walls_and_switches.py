@@ -136,7 +136,7 @@ def test_a_ball_bounces_while_it_is_fast_and_then_lands():
 
 def test_a_clock_times_the_pause_after_each_observed_spike():
     law = stats.invgauss(mu=0.09 / 1.5, scale=1 / 0.09)
-    waits = law.rvs(10, random_state=0)
+    waits = law.ppf(np.linspace(0.005, 0.995, 10))
     spike = mj.Jump(mj.Plane([-1, 0], -1.0, diffusive=True), lambda t, x, u: 0 * x, to=1)
     pause = mj.Mode(constant(0, 1), None, [mj.Jump(mj.Plane([0, -1], -0.3), to=0)])
     times, flt = (
@@ -144,7 +144,7 @@ def test_a_clock_times_the_pause_after_each_observed_spike():
         mj.MomentFilter(system(mj.Mode(constant(1.5, 0), constant(0.3, 0), [spike]), pause)),
     )
     result = flt.run(prior([0, 0], [0, 0]), times[-1:] + 1e-3, None, t0=0.0, events=mj.Events(times, jumps=[(0, 0)]))
-    assert result.ok and result.log_likelihood == approx(law.logpdf(waits).sum(), abs=0.3)
+    assert result.ok and result.log_likelihood == approx(law.logpdf(waits).sum(), abs=0.1)
 
 
 def test_mass_that_lands_behind_a_guard_is_not_ok():

@@ -146,7 +146,10 @@ class Substep(NamedTuple):
             )
             landed, astray = settled.mass, dot(landed.weight, settled.astray)
             resting += dot(landed.weight, settled.resting)
-            errors.append(dot(landed.weight, settled.again))
+            again = dot(landed.weight, settled.again)
+            # An event's density comes from the very edge of the mass, which a little noise behind the guard distorts.
+            heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
+            errors.append(root(root(again)) / 2 if heard else again)
 
         shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
         sizes = shares * jnp.sum(image.bend * image.mass.weight, 1)

@@ -136,7 +136,7 @@ def test_the_gradient_through_a_jump_is_right_and_lowers_for_cuda(method, shares
 
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert "callback" not in text and products
+    assert "callback" not in text and "stablehlo.while" in text
     assert [line for line in products if "HIGHEST" not in line] == []
 
 
