@@ -29,4 +29,4 @@ def test_the_thermostat_of_the_zoo_follows_a_particle_filter(optimised):
         )
     result = mj.MomentFilter(system, sensor).run(prior, ts, path.ys[0], t0=0.0)
     assert result.ok and np.max(np.mean((result.mean - mean) ** 2, 0) / variance.mean(0)) < 0.12**2
-    assert result.log_likelihood == pytest.approx(logs.sum(), abs=0.7)
+    assert float(result.log_likelihood) == pytest.approx(float(logs.sum()), abs=0.7)
