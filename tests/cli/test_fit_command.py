@@ -157,7 +157,7 @@ def test_ctrl_c_prints_the_best_values_along_the_files_axis(memjax, write, monke
     assert float(re.search(r"best values.*floor=([\d.]+)", run.err)[1]) == pytest.approx(1040, abs=1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_heater_with_a_warm_up_and_a_lagging_probe_is_recovered(memjax, write):
     report = memjax("fit", write("a.csv", "t,y", *heater(diffusion=0.02)), "--system", "Thermostat", "--json").json
     assert report["system"] == "LaggedThermostat" and report["converged"]

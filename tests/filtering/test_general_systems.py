@@ -203,7 +203,7 @@ class Disc(mj.AbstractSystem):
         return [mj.Mode(constant(0, 0), lambda t, x, u: jnp.eye(2) / 2, [rim]), mj.Mode(constant(0, 0))]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_noise_crosses_a_curved_guard_and_one_that_surrounds_the_belief_is_right_or_flagged():
     ts = np.array([0.5, 1, 2, 4])
     assert_follows_monte_carlo(Disc(3.0), prior((2.7, 0.0), (0.05, 0.05)), ts, sheets=1)
@@ -215,7 +215,7 @@ def test_noise_crosses_a_curved_guard_and_one_that_surrounds_the_belief_is_right
         assert doubted or np.allclose(result.mode_probabilities[:, 0], inside, atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_ball_that_rests_in_a_plane_rolls_on():
     system = mj.PlanarBall(restitution=0.4, drag=0.3, diffusion=0.2)
     start = prior((0, 0.5, 2, 0), (0.1, 0.05, 0.1, 0.1))
