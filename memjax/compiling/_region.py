@@ -5,7 +5,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -24,9 +24,7 @@ from memjax.compiling._flat import flattened, written_out
 from memjax.compiling._loop import forward_only
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
 from memjax.compiling._store import kept
-from memjax.compiling._tracing import put, rewritten, run, trace, uses
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from memjax.compiling._tracing import Function, put, rewritten, run, trace, uses
 
 # A region leans on the internals of JAX and XLA. From this release of JAX on, it is a plain call.
 _UNTESTED = (0, 13)

@@ -4,11 +4,29 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def inlined(function: Function) -> Function:
+    """Trace a function without the `jit` around each operator of `jax.numpy`. Under `vmap` that halves the time.
+
+    JAX would then write out every turn of a scan. So inside, use this module's `scan`, and `once` for a user's code.
+    """
+    return cast(Function, jax.disable_jit()(function))
+
+
+def once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a function that runs its Python once, however often it is called, and keeps its loops in `inlined`."""
+    return jax.disable_jit(False)(jax.jit(function, inline=True))
+
+
+scan = jax.disable_jit(False)(jax.lax.scan)
 
 
 def put(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from memjax._linalg import dot
+from memjax.compiling._tracing import once
 from memjax.filtering._events import EventLog, Tally
 from memjax.model._guards import AbstractGuard, Plane, Rate, Surface
 from memjax.model._hybrid import Jump, Mode
@@ -21,20 +22,18 @@ Matrix = Float[Array, "state state"]
 def traced_once(modes: Sequence[Mode]) -> tuple[Mode, ...]:
     """Give modes whose functions run the user's Python once, however often they are called."""
 
-    def once(function: Any) -> Any:
-        if function is None:
-            return None
-        return jax.jit(lambda *point: jnp.asarray(function(*point), point[0].dtype), inline=True)
+    def traced(function: Any) -> Any:
+        return None if function is None else once(lambda *point: jnp.asarray(function(*point), point[0].dtype))
 
     def jump_once(jump: Jump) -> Jump:
         trigger = jump.trigger
         if isinstance(trigger, Surface | Rate):
-            trigger = dataclasses.replace(trigger, function=once(trigger.function))
+            trigger = dataclasses.replace(trigger, function=traced(trigger.function))
         elif isinstance(trigger, Plane) and callable(trigger.offset):
-            trigger = dataclasses.replace(trigger, offset=once(trigger.offset))
-        return dataclasses.replace(jump, trigger=trigger, reset=once(jump.reset), when=once(jump.when))
+            trigger = dataclasses.replace(trigger, offset=traced(trigger.offset))
+        return dataclasses.replace(jump, trigger=trigger, reset=traced(jump.reset), when=traced(jump.when))
 
-    return tuple(Mode(once(mode.drift), once(mode.diffusion), list(map(jump_once, mode.jumps))) for mode in modes)
+    return tuple(Mode(traced(mode.drift), traced(mode.diffusion), list(map(jump_once, mode.jumps))) for mode in modes)
 
 
 class HalfSpace(NamedTuple):

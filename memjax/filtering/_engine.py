@@ -88,17 +88,21 @@ class Engine(eqx.Module):
         """View the first mode over one interval, without the jumps at known times."""
         return Dynamics(unscheduled(self.modes), 0, self.scale, start, span, control, self.max_step)
 
-    def start(self, prior: Prior, time: Scalar, control: Any) -> tuple[State, Int[Array, ""]]:
-        """Put the prior on the first sheet of each mode, and check the model's values."""
-        dynamics = self.dynamics(time, 0 * time, control)
-        weights = mode_weights(prior, len(dynamics.modes))
+    def vetted(self, prior: Prior, time: Scalar, control: Any) -> tuple[Prior, Int[Array, ""]]:
+        """Flag what is wrong with the values of the model and the prior. A prior that is no density is replaced."""
+        weights = mode_weights(prior, len(self.modes))
         known = jax.lax.stop_gradient((time, prior.mean, prior.cov))
         status = flag(~prior.ok | prior_behind(self.system, *known, weights, control), Status.BAD_PRIOR)
         status |= flag(value_faults(self.system, *known, control), Status.BAD_SYSTEM)
-        status |= _rounded(root(diagonal(known[2])), known[1])
         if isinstance(prior, Gaussian):
             stand_in = (jnp.nan_to_num(prior.mean, posinf=0, neginf=0), jnp.diag(self.scale**2))
             prior = eqx.tree_at(lambda p: (p.mean, p.cov), prior, select(prior.ok, (prior.mean, prior.cov), stand_in))
+        return prior, status
+
+    def start(self, prior: Prior, time: Scalar, control: Any) -> tuple[State, Int[Array, ""]]:
+        """Put the prior on the first sheet of each mode."""
+        dynamics, weights = self.dynamics(time, 0 * time, control), mode_weights(prior, len(self.modes))
+        status = _rounded(root(diagonal(prior.cov)), prior.mean)
         uncut, firsts = scaled(prior, self.scale), []
         for index, walls in enumerate(self.method.walls(dynamics, 0.0, [stack([uncut])] * len(dynamics.modes))):
             first = self.method.start(prior, take(walls, 0), self.scale)

@@ -20,7 +20,7 @@ from scipy import special
 from memjax._linalg import TINY, cholesky, diagonal, dot, identity, outer, resolution, semidefinite, solve_lower
 from memjax._trees import take
 from memjax.compiling._dependence import Form, Shape, forms_of
-from memjax.compiling._tracing import detached
+from memjax.compiling._tracing import detached, once
 from memjax.filtering._cut_gaussian import CutGaussian
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, Weighed, of_logs
@@ -48,7 +48,7 @@ class Evidence:
 
     @functools.cached_property
     def _traced(self) -> Callable[[Vector], Scalar]:
-        return jax.jit(lambda x: self.sensor.evaluate(self.y, x)[0], inline=True)
+        return once(lambda x: self.sensor.evaluate(self.y, x)[0])
 
     @functools.cached_property
     def form(self) -> Form:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_argument, as_float, computed, eagerly, floats_to_arrays, is_traced
+from memjax._arrays import as_argument, as_float, computed, eagerly, floats_to_arrays, is_outermost, is_traced
 from memjax._status import Status, flag
 from memjax._trees import take
-from memjax.compiling._region import Function, compiled
+from memjax.compiling._region import compiled
+from memjax.compiling._tracing import Function
 from memjax.filtering._belief import Belief
 from memjax.filtering._dynamics import traced_once
 from memjax.filtering._engine import Engine, Inputs, State, units
@@ -51,6 +52,8 @@ class Series(NamedTuple):
     valid: Bool[Array, ""]
     """Whether the times can be trusted."""
     events: EventLog | None = None
+    checked: Literal[True] | None = None
+    """Whether the model and the prior have been checked too, so that the run need not."""
 
 
 def _bound_quickly(method: Function) -> Function:
@@ -257,13 +260,15 @@ class MomentFilter(eqx.Module):
         origin, spans, valid = intervals(ts, t0)
         ys = None if ys is None else _rows("ys", as_float(ys), len(spans))
         us, noise = _controls(us, len(spans)), _rows("noise", checked_noise(noise), len(spans))
-        if not is_traced((self, prior, origin, us)):
+        if known := not is_traced((self, prior, origin, us)):
             u = jax.tree.map(lambda leaf: np.asarray(leaf)[0], us)
             with eagerly():
                 _check_known(self, prior, origin, u)
                 if isinstance(self.sensor, Sensor) and ys is not None and not is_traced(ys):
                     self.sensor.check_invertible(ys, prior.mean, prior.cov, origin, u)
-        return Series(Inputs(origin, spans, ys, us, noise), valid, self._events(events, origin, spans))
+        # Inside a transform, the user's functions may close over values that could not be checked.
+        checked = (known and is_outermost()) or None
+        return Series(Inputs(origin, spans, ys, us, noise), valid, self._events(events, origin, spans), checked)
 
     def _events(self, events: Events | None, origin: Array, spans: Array) -> EventLog | None:
         if events is None:
@@ -279,9 +284,10 @@ class MomentFilter(eqx.Module):
         first = take(inputs, 0)
         check_system(self.system, len(prior.mean), first.control)
         engine = self._engine(units(prior), self._labels(prior, series.events, first.control), first, series.events)
+        prior, faults = (prior, 0) if series.checked else engine.vetted(prior, origin, first.control)
         state, status = engine.start(prior, origin, first.control)
         valid = series.valid if series.events is None else series.valid & series.events.valid
-        return engine, state, inputs, status | flag(~valid, Status.BAD_TIMES)
+        return engine, state, inputs, status | faults | flag(~valid, Status.BAD_TIMES)
 
     def _engine(self, scale: Array, labels: Labels, first: Inputs, events: EventLog | None = None) -> Engine:
         if first.y is not None:

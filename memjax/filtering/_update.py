@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from memjax._linalg import TINY, diagonal, dot, identity, log_weight, sandwich
 from memjax._status import Status, flag
 from memjax._trees import concatenate, select, stack
+from memjax.compiling._tracing import once
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._evidence import IMPOSSIBLE, Evidence
 from memjax.filtering._mass import Mass, move, pool
@@ -172,7 +173,7 @@ def _as_sheets(like: tuple[Mixture, ...], masses: Mass, report: Report) -> tuple
 
 def _traced_once(sensor: Sensor) -> Sensor:
     """Give a sensor whose residual runs the user's Python once, however often it is called."""
-    return eqx.tree_at(lambda s: s.residual, sensor, jax.jit(lambda y, x: sensor.evaluate(y, x), inline=True))
+    return eqx.tree_at(lambda s: s.residual, sensor, once(lambda y, x: sensor.evaluate(y, x)))
 
 
 def _surprise(views: Sequence[Observation], sheets: tuple[Mixture, ...]) -> tuple[Channels, Channels, Scalar]:

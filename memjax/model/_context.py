@@ -1,10 +1,16 @@
-"""Functions of a sensor that may also take the time, the control input and the mode."""
+"""Calling the function of a sensor, which may also take the time, the control input and the mode."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from memjax.model._checks import check_indices
 
 
 def as_pytree(function: Any) -> Any:
@@ -28,3 +34,28 @@ def with_context(function: Callable[..., Any], t: Any, u: Any, mode: int) -> Cal
     values = {"t": t, "u": u, "mode": mode}
     keywords = {name: values[name] for name in context_of(function)}
     return lambda first, x: function(first, x, **keywords)
+
+
+def called(function: Callable[..., Any], y: Array, x: Array) -> Array:
+    """Call a function of a sample and the state. That of a single channel may be written for a row of shape (1,)."""
+    try:
+        return jnp.asarray(function(y, x))
+    except IndexError:
+        if jnp.ndim(y):
+            raise
+        return jnp.asarray(function(jnp.reshape(y, 1), x))
+
+
+def checked_call(name: str, function: Callable[..., Any], y: Any, x: Any) -> jax.ShapeDtypeStruct:
+    """Give the type of what a function returns for such a sample and state, or raise a `ValueError` that names it."""
+    y, x = (jax.ShapeDtypeStruct(np.shape(value), jnp.result_type(float)) for value in (y, x))
+    call = functools.partial(called, function)
+    try:
+        found = jax.eval_shape(call, y, x)
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The sensor's `{name}(y, x)` fails for a row of `ys` of shape {y.shape} and a state "
+            f"of shape {x.shape}: {error}"
+        ) from error
+    check_indices(f"The sensor's `{name}`", call, {"y": y, "x": x})
+    return found

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax.model._checks import check_indices
-from memjax.model._context import as_pytree, context_of, with_context
+from memjax.model._context import as_pytree, called, checked_call, context_of, with_context
 from memjax.model._sensor import Sensor
 
 
@@ -45,36 +43,19 @@ class Likelihood(eqx.Module):
         """Fix the time, the control input and the mode, so that the log density is a function of `y` and `x` alone."""
         return Likelihood(with_context(self.log_density, t, u, mode)) if self.context else self
 
-    def _call(self, y: Array, x: Array) -> Array:
-        try:
-            return jnp.asarray(self.log_density(y, x))
-        except IndexError:
-            # The function of a single channel may be written for a row of shape (1,).
-            if jnp.ndim(y):
-                raise
-            return jnp.asarray(self.log_density(jnp.reshape(y, 1), x))
-
     def check(self, y: Any, x: Any) -> None:
         """Raise a `ValueError` unless the log density takes this row `y`, and returns one number or one a channel."""
-        y, x = (jax.ShapeDtypeStruct(np.shape(value), jnp.result_type(float)) for value in (y, x))
-        try:
-            found = jax.eval_shape(lambda y, x: self._call(y, x), y, x)
-        except (IndexError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"The sensor's `log_density(y, x)` fails for a row of `ys` of shape {y.shape} and a state "
-                f"of shape {x.shape}: {error}"
-            ) from error
-        if found.size not in (1, y.size) or not jnp.issubdtype(found.dtype, jnp.floating):
+        found = checked_call("log_density", self.log_density, y, x)
+        if found.size not in (1, np.size(y)) or not jnp.issubdtype(found.dtype, jnp.floating):
             raise ValueError(
                 f"The sensor's `log_density` returns {found.dtype} of shape {found.shape} for a row of shape "
-                f"{y.shape}; return one real number, or one for each channel. It takes the sample first."
+                f"{np.shape(y)}; return one real number, or one for each channel. It takes the sample first."
             )
-        check_indices("The sensor's `log_density`", self._call, {"y": y, "x": x})
 
     def evaluate(self, y: Array, x: Float[Array, " state"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """Compute the log density of what is not missing in a row, and tell whether any of it counts."""
         missing = jnp.isnan(y).ravel()
-        terms = self._call(jnp.where(jnp.isnan(y), 1, y), x).ravel().astype(x.dtype)
+        terms = called(self.log_density, jnp.where(jnp.isnan(y), 1, y), x).ravel().astype(x.dtype)
         missing = missing if len(terms) == len(missing) else missing.any()
         return jnp.sum(jnp.where(missing, 0, terms)), ~missing.all()
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from memjax.model._context import called
 from memjax.model._hybrid import AbstractSystem, Jump, Mode, is_schedule
 from memjax.model._parameters import within_bounds
 
@@ -46,5 +47,5 @@ def outline_sensor(sensor: Any, modes: int, t: Any, x: Array, u: Any, y: Array |
     rows = [y] * (y is not None) + ([sensor.noise.std] if name == "residual" else [])
     each = [sensor.given(t, u, mode) for mode in range(modes if "mode" in sensor.context else 1)]
     bounded = [within_bounds(own) for own in (sensor, getattr(sensor, name)) if isinstance(own, eqx.Module)]
-    calls = [given._call(row, x) for given in each for row in rows]
+    calls = [called(getattr(given, name), row, x) for given in each for row in rows]
     return replaced(sensor, draw=None, **{name: calls}), sensor.context, bounded

@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float
 from memjax._arrays import as_float, is_traced
 from memjax.compiling._dependence import has_slope
 from memjax.compiling._region import compiled
-from memjax.model._checks import check_indices
-from memjax.model._context import as_pytree, context_of, with_context
+from memjax.model._context import as_pytree, called, checked_call, context_of, with_context
 from memjax.model._noise import Noise
 from memjax.model._parameters import check_bounds, parameter
 from memjax.model._runtime_checks import staged
@@ -71,15 +70,6 @@ class Sensor(eqx.Module):
             return self
         return eqx.tree_at(lambda s: s.residual, self, with_context(self.residual, t, u, mode))
 
-    def _call(self, y: Array, x: Array) -> Array:
-        try:
-            return jnp.asarray(self.residual(y, x))
-        except IndexError:
-            # The residual of a single channel may be written for a row of shape (1,).
-            if jnp.ndim(y):
-                raise
-            return jnp.asarray(self.residual(jnp.reshape(y, 1), x))
-
     def check(self, y: Any, x: Any) -> None:
         """Raise a `ValueError` unless the row `y`, the residual and the noise agree in shape."""
         size = self.noise.size
@@ -89,21 +79,14 @@ class Sensor(eqx.Module):
                 f"A row of `ys` has shape {np.shape(y)}, but the noise has {size} channel(s); "
                 "give one column and one `std` for each channel."
             )
-        y, x = (jax.ShapeDtypeStruct(np.shape(value), jnp.result_type(float)) for value in (y, x))
-        try:
-            shape = jax.eval_shape(lambda y, x: self._call(y, x), y, x).shape
-        except (IndexError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"The sensor's `residual(y, x)` fails for a row of `ys` of shape {y.shape} and a state "
-                f"of shape {x.shape}: {error}"
-            ) from error
+        shape = checked_call("residual", self.residual, y, x).shape
         if shape not in shapes:
             raise ValueError(
                 f"The sensor's `residual` returns shape {shape}, but the noise has {size} channel(s); "
                 "return one value for each. It takes the sample first, as `residual(y, x)`."
             )
-        check_indices("The sensor's `residual`", self._call, {"y": y, "x": x})
-        if not has_slope(lambda y: self._call(y, jnp.ones(x.shape, x.dtype)), as_float(np.ones(y.shape))):
+        y, x = (as_float(np.ones(np.shape(value))) for value in (y, x))
+        if not has_slope(lambda y: called(self.residual, y, x), y):
             raise ValueError(f"The sensor's `residual` has no slope in `y`. {_NOT_INVERTIBLE}")
 
     def check_invertible(
@@ -117,7 +100,7 @@ class Sensor(eqx.Module):
 
     def evaluate(self, y: Float[Array, "*size"], x: Float[Array, " state"]) -> Float[Array, " size"]:
         """Compute the residual."""
-        return self._call(y, x).reshape(self.noise.size)
+        return called(self.residual, y, x).reshape(self.noise.size)
 
     def log_jacobian(
         self, y: Float[Array, "*size"], x: Float[Array, " state"], observed: Bool[Array, " size"]

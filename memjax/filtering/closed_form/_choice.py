@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, outer, ramp, sandwich
 from memjax._trees import take, ungrouped
+from memjax.compiling._tracing import scan
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, spread_along
 from memjax.filtering._normal import cut
@@ -102,4 +103,4 @@ def _without(mass: Mass, losses: Float[Array, " guard"], slopes: Float[Array, "g
         clearance = 2**0.5 * jax.lax.erf_inv((1 - least) * (2 * jnp.minimum(left / (mass.weight + TINY), 1) - 1))
         return _cut(mass, clearance, -spread_along(mass, loss[1])[1])._replace(weight=left), None
 
-    return jax.lax.scan(lose, mass, (losses, slopes))[0]
+    return scan(lose, mass, (losses, slopes))[0]

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from memjax._linalg import TINY, root
 from memjax._status import Status, flag
 from memjax._trees import concatenate, take
+from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, HalfSpace, Matrix, Scalar, Vector
 from memjax.filtering._frame import cut_gaussian_density
 from memjax.filtering._labels import Labels
@@ -62,6 +63,7 @@ class ClosedForm(AbstractMethod):
         rows = Rows.of_modes([dynamics.index] * len(masses.weight)).paired([Edge(dynamics.index, 0, jump)])
         return reset(Model.of(dynamics, self.passengers), rows, dynamics.start + dynamics.span, masses).mass
 
+    @inlined
     def walls(self, dynamics: Dynamics, s: Scalar | float, masses: Sequence[Mass]) -> list[list[HalfSpace]]:
         edges = [
             Edge(index, place, jump)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from memjax._linalg import TINY, dot, identity, sandwich
 from memjax._trees import select, take
 from memjax.compiling._dependence import Shape
+from memjax.compiling._tracing import scan
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, spread_along
 from memjax.filtering.closed_form._flow import Linear
@@ -74,7 +75,7 @@ def leap(model: Model, layout: Layout, left: Scalar, parts: Mass, wanted: Bool[A
         # Every doubling repeats the series' error, so the first stage is half a substep at most.
         share = jnp.exp2(jnp.floor(jnp.log2(jnp.minimum(limit, 1) / 2)))
         first = take(jax.vmap(first_stage, (0, None))(linear, share * left), layout.parts.modes)
-        covered, _, _, end = jax.lax.scan(stage, (0 * share, share, first, parts), length=_DOUBLINGS)[0]
+        covered, _, _, end = scan(stage, (0 * share, share, first, parts), length=_DOUBLINGS)[0]
         return select(worthwhile, (covered, end), (0 * covered, parts))
 
     worthwhile = wanted & (limit * _COST < 1)

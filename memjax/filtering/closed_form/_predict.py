@@ -11,6 +11,7 @@ from memjax._polynomials import horner
 from memjax._status import Status, flag
 from memjax._trees import select, take
 from memjax.compiling._loop import while_loop
+from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass
@@ -44,6 +45,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     allowed, longest = tolerance(layout.labels.width), Linear.of(model).longest() if model.is_linear else jnp.inf
     longest = longest if dynamics.max_step is None else jnp.minimum(longest, dynamics.max_step)
 
+    @inlined
     def turn(before: Progress) -> Progress:
         if can_leap(model, layout) and dynamics.max_step is None and dynamics.events is None:
             covered, leapt = leap(model, layout, before.remaining, before.parts, before.trial.failures == 0)

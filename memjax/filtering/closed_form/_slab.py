@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot
 from memjax._trees import take
+from memjax.compiling._tracing import scan
 from memjax.filtering._dynamics import Scalar
 from memjax.maxent._quadrature import gauss_legendre
 
@@ -91,5 +92,5 @@ def _log_density(near: Scalar, far: Scalar, peclets: Pair, origin: Scalar) -> Sc
 
     zero = jnp.zeros_like(near)
     start = zero, zero + 1, wanted(zero, zero + 1, jnp.full_like(peclets, _LAYERS[1]))
-    state = jax.lax.scan(improve, start, None, length=_PASSES)[0]
+    state = scan(improve, start, None, length=_PASSES)[0]
     return logs_at(origin[None], *state)[0] - jax.nn.logsumexp(logs_at(u, *state) + jnp.log(widths * unit * width**2))

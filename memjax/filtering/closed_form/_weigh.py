@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from memjax._linalg import TINY, diagonal, dot, outer, ramp, root, semidefinite
 from memjax._trees import concatenate, grouped, stack, take, ungrouped
 from memjax.compiling._dependence import has_slope
+from memjax.compiling._tracing import inlined
 from memjax.filtering._cut_gaussian import CutGaussian, nearest
 from memjax.filtering._dynamics import HalfSpace, Scalar
 from memjax.filtering._evidence import Evidence, weigh_by_evidence
@@ -41,6 +42,7 @@ _BENT = 1.0
 _NEEDED = (0.1, 0.5)  # between these bends of a sensor, in deviations of its noise, a part is split
 
 
+@inlined
 def split_for(views: Sequence[View], modes: Sequence[Mass], width: int) -> Mass:
     """Split the parts of each sheet across the direction in which the residual bends most."""
     parts = concatenate(modes)
@@ -68,6 +70,7 @@ def split_for(views: Sequence[View], modes: Sequence[Mass], width: int) -> Mass:
     return jax.lax.cond(dot(parts.weight, need) > 0, split, lambda: parts)
 
 
+@inlined
 def weigh(model: Model, layout: Layout, t: Scalar, parts: Mass, views: Sequence[View]) -> tuple[Weighed, Array]:
     """Give each part's posterior, whose weight is the sample's likelihood, and whether the sensor bends too much."""
     levels, kinds = None, kinds_of(layout.guards)

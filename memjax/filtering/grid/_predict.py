@@ -13,12 +13,13 @@ from memjax._linalg import TINY, cholesky, dot, identity, solve_lower
 from memjax._status import Status, flag
 from memjax._trees import stack
 from memjax.compiling._loop import while_loop
-from memjax.filtering._dynamics import Dynamics, Scalar
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._mass import Mass, move, pool
 from memjax.filtering._method import Diagnostics, Mixture, Prediction, Report, summed
 from memjax.filtering._repair import noted, repair
 from memjax.filtering.grid._inflow import Inflow
 from memjax.filtering.grid._step_size import StepRequest, least, request_step
+from memjax.model._guards import AbstractGuard
 
 if TYPE_CHECKING:
     from memjax.filtering.grid._grid import Grid
@@ -33,6 +34,8 @@ _RESERVE = 8
 _OVERLONG = 3.0
 # Mass that was held at a guard for this share of a substep is reported as at rest.
 _RESTING = 0.05
+# The grid cannot follow sliding. A substep fails if this much mass switches, and is led straight back.
+_SLIDING = 0.01
 # A flow that bends the belief by this many deviations in an interval gives it a skewness of about 1, which order 2
 # drops. Each further order holds about as much again.
 _BENT = 0.25
@@ -114,6 +117,11 @@ def _substep(
         for jump, (mass, age, held) in zip(rest.within(index).jumps, inflows, strict=True):
             jumps += jnp.sum(mass.weight)
             notes.append(Diagnostics(flag(dot(mass.weight, held) > _RESTING, Status.AT_REST), 0 * jumps))
+            if jump.reset is None and jump.target(index) != index and isinstance(jump.trigger, AbstractGuard):
+                sliding = dot(
+                    mass.weight, jax.vmap(functools.partial(_turned_back, rest.after(jump), fraction))(mass.mean)
+                )
+                notes.append(Diagnostics(flag(sliding > _SLIDING, Status.AT_REST | Status.UNRESOLVED), 0 * jumps))
             arriving[jump.target(index)].append(jax.tree.map(lambda x: jnp.roll(x, 1, 0), (mass, age)))
 
     merged = []
@@ -126,6 +134,11 @@ def _substep(
         merged.append(Mixture(mass, start, unexposed))
     settled, repairs = repair(method, rest, fraction, merged)
     return settled, summed([*notes, repairs]), jumps, bend
+
+
+def _turned_back(dynamics: Dynamics, s: Scalar, x: Vector) -> Scalar:
+    """Tell whether a mode has led a state that has just switched to it behind a guard again."""
+    return jnp.any(jnp.array([False, *(dynamics.level(guard, s, x) < 0 for guard in dynamics.guards)])).astype(x.dtype)
 
 
 def _share(transport: Transport, weight: Scalar) -> tuple[Mass, list[Inflow]]:
