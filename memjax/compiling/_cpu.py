@@ -18,8 +18,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
-from memjax.compiling._operations import CONTROL, MOST_COST, ROUNDING, apply, cost, is_plain
-from memjax.compiling._program import Operation, Program
+from memjax.compiling._operations import MOST_COST, ROUNDING, apply, cost, is_plain
+from memjax.compiling._program import CONTROL, Program
 
 # A value that is used twice is stored if computing it again would take this many operations.
 _WORTH_STORING = 4
@@ -124,7 +124,7 @@ class _Layout:
             operands = [values[i] for i in operation.inputs]
             if anchor is None and operation.primitive.name in CONTROL:
                 operands = _opaque(operands)
-            results = apply(_with_bodies_laid_out(operation), operands)
+            results = apply(operation.with_bodies(_body), operands)
             values |= dict(zip(operation.outputs, results, strict=True))
         flush(program.outputs, len(program.operations))
         outputs = [values[i] for i in program.outputs]
@@ -166,15 +166,8 @@ class _Layout:
         return [set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false"), *results[1:]]
 
 
-def _with_bodies_laid_out(operation: Operation) -> Operation:
-    def rewritten(value: Any) -> Any:
-        if isinstance(value, ClosedJaxpr):
-            return jax.make_jaxpr(_Layout(value).run)(*value.in_avals)
-        return tuple(map(rewritten, value)) if type(value) is tuple else value
-
-    if operation.primitive.name not in CONTROL:
-        return operation
-    return operation._replace(params={name: rewritten(value) for name, value in operation.params.items()})
+def _body(closed: ClosedJaxpr) -> ClosedJaxpr:
+    return jax.make_jaxpr(_Layout(closed).run)(*closed.in_avals)
 
 
 def _store(x: Any) -> Any:

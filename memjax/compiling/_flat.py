@@ -9,58 +9,24 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from memjax._trees import select, take
-from memjax.compiling._operations import CONTROL, elementwise
-from memjax.compiling._program import Operation, Program
-
-_WRITTEN_OUT = 32  # sums of up to this many terms
-
-
-def written_out(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """Make a program's small products and sums elementwise. A GPU would launch a kernel or a library call for each.
-
-    XLA's CPU backend must not get the result: it would copy the terms into each other without end.
-    """
-    program = Program(closed, on_cpu=False)
-
-    def inner(value: Any) -> Any:
-        if isinstance(value, ClosedJaxpr):
-            return written_out(value)
-        return tuple(map(inner, value)) if type(value) is tuple else value
-
-    def run(*arguments: Any) -> list[Any]:
-        values = program.constants | dict(zip(program.inputs, arguments, strict=True))
-        for operation in program.operations:
-            if operation.primitive.name in CONTROL:
-                operation = operation._replace(params={name: inner(value) for name, value in operation.params.items()})
-            results = elementwise(operation, [values[i] for i in operation.inputs], _WRITTEN_OUT)
-            values.update(zip(operation.outputs, results, strict=True))
-        return [values[i] for i in program.outputs]
-
-    return jax.make_jaxpr(run)(*closed.in_avals)
+from memjax.compiling._program import Operation, Program, evaluate
 
 
 def flattened(closed: ClosedJaxpr) -> Callable[..., list[Any]]:
     """Give a function that computes what `closed` does, for use under `vmap`. It is not to be differentiated."""
     program = Program(closed, on_cpu=False)
 
-    def run(*arguments: Any) -> list[Any]:
-        values = program.constants | dict(zip(program.inputs, arguments, strict=True))
-        for operation in program.operations:
-            if (body := _nested_body(operation)) is None:
-                _evaluate([operation], values)
-                continue
-            operands, avals = [values[i] for i in operation.inputs], [program.avals[i] for i in operation.outputs]
-            results = _flat_scan(body, operands, avals, operation.params["length"])
-            values.update(zip(operation.outputs, results, strict=True))
-        return [values[i] for i in program.outputs]
+    def apply(operation: Operation, operands: Sequence[Any]) -> Sequence[Any]:
+        if (body := _nested_body(operation)) is None:
+            return operation.bind(operands)
+        return _flat_scan(body, [*operands], [program.avals[i] for i in operation.outputs], operation.params["length"])
 
-    return run
+    return lambda *arguments: program.run(arguments, apply)
 
 
 def _nested_body(operation: Operation) -> Program | None:
@@ -74,13 +40,6 @@ def _nested_body(operation: Operation) -> Program | None:
         return None
     around = body.operations + Program(loops[0].params["cond_jaxpr"], on_cpu=False).operations
     return None if any(inner.primitive.name.startswith("unvmap") for inner in around) else body
-
-
-def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
-    """Add the results of some operations to `values`."""
-    for operation in operations:
-        values.update(zip(operation.outputs, operation.bind([values[i] for i in operation.inputs]), strict=True))
-    return values
 
 
 def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: int) -> list[Any]:
@@ -97,7 +56,7 @@ def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: i
     def turn(state: tuple) -> tuple:
         index, fresh, inner, carry, rows = state
         inputs = [*constants, *carry, *take(series, jnp.minimum(index, length - 1))]
-        values = _evaluate(before, body.constants | dict(zip(body.inputs, inputs, strict=True)))
+        values = evaluate(before, body.constants | dict(zip(body.inputs, inputs, strict=True)))
         given = [values[i] for i in loop.inputs]
 
         def going(inner: list[Any]) -> Any:
@@ -105,16 +64,16 @@ def _flat_scan(body: Program, operands: list[Any], results: list[Any], length: i
 
         inner = select(fresh, given[closed_over:], inner)
         inner = select(going(inner), jaxpr_as_fun(loop.params["body_jaxpr"])(*given[tested:closed_over], *inner), inner)
-        values = _evaluate(after, values | dict(zip(loop.outputs, inner, strict=True)))
+        values = evaluate(after, values | dict(zip(loop.outputs, inner, strict=True)))
         outputs, done = [values[i] for i in body.outputs], ~going(inner) & (index < length)
-        # A row is overwritten until its step is done. A member that has finished writes to a spare one.
-        rows = [whole.at[index].set(row) for whole, row in zip(rows, outputs[carried:], strict=True)]
+        # A row is overwritten until its step is done. What a member writes after its last step is dropped.
+        rows = [whole.at[index].set(row, mode="drop") for whole, row in zip(rows, outputs[carried:], strict=True)]
         index += done.astype(index.dtype)
         return index, done & (index < length), inner, select(done, outputs[:carried], carry), rows
 
     inner = [jnp.zeros(body.avals[i].shape, body.avals[i].dtype) for i in loop.outputs]
-    rows = [jnp.zeros((length + 1, *aval.shape[1:]), aval.dtype) for aval in results[carried:]]
+    rows = [jnp.zeros(aval.shape, aval.dtype) for aval in results[carried:]]
     # One condition for the whole batch spares `vmap` a choice between old and new rows in every turn.
     start = jnp.int32(0), jnp.asarray(True), inner, first, rows
     *_, carry, rows = lax.while_loop(lambda state: eqxi.unvmap_any(state[0] < length), turn, start)
-    return [*carry, *take(rows, slice(length))]
+    return [*carry, *rows]

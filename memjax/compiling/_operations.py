@@ -11,7 +11,6 @@ from jax import lax
 
 from memjax.compiling._program import Operation
 
-CONTROL = {"scan", "while", "cond"}
 MOST_COST = 8  # dearer operations need not be told apart
 ROUNDING = {"add", "add_any", "sub", "mul", "div", "dot_general", "reduce_sum", "integer_pow", "square"}
 
@@ -22,36 +21,20 @@ _LARGE = 4096
 _WRITTEN_OUT = (4, 8)
 
 _SUMS = {"dot_general", "reduce_sum"}
-_REDUCTIONS = {
-    *_SUMS,
-    "reduce_max",
-    "reduce_min",
-    "reduce_prod",
-    "reduce_and",
-    "reduce_or",
-    "argmax",
-    "argmin",
-}
+_REDUCTIONS = {*_SUMS, "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or", "argmax", "argmin"}
+_FUNCTIONS = {"div", "sqrt", "rsqrt", "exp", "exp2", "log", "log1p", "expm1", "pow", "tanh", "atan2", "logistic", "erf"}
 # XLA never copies these into several loops.
-_EXPENSIVE = {"div", "sqrt", "rsqrt", "exp", "exp2", "log", "log1p", "expm1", "pow", "gather", "tanh", "atan2",
-              "logistic", "erf", "dynamic_update_slice", *_REDUCTIONS}  # fmt: skip
+_EXPENSIVE = {*_FUNCTIONS, *_REDUCTIONS, "gather", "dynamic_update_slice"}
 # XLA does copy these, though each is a call to the C library.
 _SLOW = {"sin", "cos", "tan"}
-_MOVES = {
-    "broadcast_in_dim",
-    "reshape",
-    "squeeze",
-    "transpose",
-    "slice",
-    "split",
-    "unstack",
-    "convert_element_type",
-}
-_CHEAP = {
+_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "unstack", "convert_element_type"}
+_ARITHMETIC = {
     "add", "add_any", "sub", "mul", "neg", "abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem",
     "integer_pow", "square", "is_finite", "and", "or", "not", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n",
-    "iota", "concatenate", "stack", "tile", "pad", "rev", "dynamic_slice", "unvmap_any", "unvmap_max",
 }  # fmt: skip
+_CHEAP = {*_ARITHMETIC, "iota", "concatenate", "stack", "tile", "pad", "rev", "dynamic_slice"}
+_CHEAP |= {"unvmap_any", "unvmap_max"}
+ELEMENTWISE = {*_ARITHMETIC, *_FUNCTIONS, *_SLOW, "convert_element_type"}
 
 
 def _terms(operation: Operation, inputs: Sequence[Any]) -> tuple[int, int]:

@@ -1,13 +1,14 @@
 """A traced program as a flat list of operations."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 
+CONTROL = {"scan", "while", "cond"}
 _COMPARED = 4096  # constants of up to this many elements are compared by value
 # Calls whose bodies are inlined, with the parameter that holds the body.
 _CALLS = {
@@ -36,6 +37,28 @@ class Operation(NamedTuple):
         results = self.primitive.bind(*operands, **self.params)
         return results if self.primitive.multiple_results else [results]
 
+    def with_bodies(self, change: Callable[[ClosedJaxpr], ClosedJaxpr]) -> "Operation":
+        """Change the programs inside a loop or a choice."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, ClosedJaxpr):
+                return change(value)
+            return tuple(map(changed, value)) if type(value) is tuple else value
+
+        if self.primitive.name not in CONTROL:
+            return self
+        return self._replace(params={name: changed(value) for name, value in self.params.items()})
+
+
+Rule = Callable[[Operation, Sequence[Any]], Sequence[Any]]
+
+
+def evaluate(operations: Sequence[Operation], values: dict[int, Any], rule: Rule = Operation.bind) -> dict[int, Any]:
+    """Add the results of some operations to `values`."""
+    for operation in operations:
+        values.update(zip(operation.outputs, rule(operation, [values[i] for i in operation.inputs]), strict=True))
+    return values
+
 
 class Program:
     """A jaxpr with its calls inlined, nothing computed twice and nothing unused.
@@ -57,6 +80,11 @@ class Program:
                 needed.update(operation.inputs)
                 kept.append(operation)
         self.operations = kept[::-1]
+
+    def run(self, arguments: Sequence[Any], rule: Rule) -> list[Any]:
+        """Evaluate the program, with `rule` applying each operation."""
+        values = evaluate(self.operations, self.constants | dict(zip(self.inputs, arguments, strict=True)), rule)
+        return [values[i] for i in self.outputs]
 
     def _new(self, aval: Any) -> int:
         self.avals.append(aval)

@@ -20,7 +20,8 @@ from memjax.compiling._batches import Axes, mapped, one_by_one
 from memjax.compiling._cache import cache_folder, repairing
 from memjax.compiling._cpu import laid_out
 from memjax.compiling._effort import BRIEFLY, QUICKLY, Effort, lean_tracing
-from memjax.compiling._flat import flattened, written_out
+from memjax.compiling._flat import flattened
+from memjax.compiling._gpu import on_gpu
 from memjax.compiling._loop import forward_only
 from memjax.compiling._meshes import lowered_plainly, plain, sharded_alike, varying_like, without_mesh
 from memjax.compiling._store import kept
@@ -306,10 +307,8 @@ def _lower(context: Any, *arguments: Any, on_cpu: bool, **params: Any) -> Any:
     known = not any(jax.export.is_symbolic_dim(length) for aval in avals for length in aval.shape)
     spread = any(axis is not None for aval in avals for axis in aval.sharding.spec)
     function = _on_cpu if on_cpu and known and not spread else _side_by_side
+    function = on_gpu if known and not on_cpu and 0 in params["axes"] else function
     with lean_tracing():
-        if known and not on_cpu and 0 in params["axes"]:
-            with without_mesh():
-                params["program"] = written_out(params["program"])
         return lowered_plainly(mlir.lower_fun(function, multiple_results=True))(context, *arguments, **params)
 
 

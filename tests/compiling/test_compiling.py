@@ -1,12 +1,15 @@
 """Loops and regions, against plain JAX."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from memjax.compiling._flat import flattened, written_out
+from memjax.compiling._flat import flattened
+from memjax.compiling._gpu import on_gpu
 from memjax.compiling._loop import while_loop
 from memjax.compiling._region import _FEW, region
 
@@ -189,12 +192,23 @@ def test_an_untested_release_of_jax_gets_a_plain_call(monkeypatch):
     np.testing.assert_allclose(gradient(0.7), jax.grad(scanned)(0.7, 30))
 
 
-def test_products_that_are_written_out_keep_their_values_inside_loops_too():
-    def function(matrices, x):
-        return jax.lax.scan(lambda x, matrix: (matrix @ x, jnp.sum(matrix.T @ matrix)), x, matrices)
+@pytest.mark.parametrize("members", [3, 5])
+def test_the_layout_for_a_gpu_keeps_every_value_and_has_no_matrix_product(members):
+    def function(matrices, x, count):
+        def turn(state):
+            k, x = state
+            wide = jnp.pad(jnp.stack([x, x[::-1]]).T, ((0, 0), (1, 0)))[:, ::2].reshape(2, 3)
+            return k + 1, jnp.sin(
+                wide[0] @ matrices[k] + jnp.argmax(wide, 0).astype(float) + np.arange(6.0).reshape(3, 2)[:, 1]
+            )
 
-    arguments = np.random.default_rng(0).normal(size=(4, 3, 3)), np.ones(3)
-    program = written_out(jax.make_jaxpr(function)(*arguments))
-    assert "dot_general" not in str(program)
-    for found, right in zip(jaxpr_as_fun(program)(*arguments), function(*arguments), strict=True):
-        np.testing.assert_allclose(found, right, rtol=1e-12)
+        x = jax.lax.while_loop(lambda state: state[0] < 2, turn, (0, x))[1]
+        x = jax.lax.while_loop(lambda state: state[0] < count, turn, (0, x))[1]
+        return jax.lax.scan(lambda x, matrix: (matrix @ x, jnp.sum(matrix.T @ matrix, 0)), x, matrices)
+
+    arguments = np.random.default_rng(0).normal(size=(members, 4, 3, 3)), np.ones(3), np.arange(members)
+    program = jax.make_jaxpr(function)(arguments[0][0], arguments[1], arguments[2][0])
+    batch = jax.make_jaxpr(functools.partial(on_gpu, program=program, axes=(0, None, 0)))(*arguments)
+    assert "dot_general" not in str(batch)
+    for found, right in zip(jaxpr_as_fun(batch)(*arguments), jax.vmap(function, (0, None, 0))(*arguments), strict=True):
+        np.testing.assert_allclose(found, right, rtol=1e-10)

@@ -12,7 +12,7 @@ from cases import GRID_ON_REQUEST, TS, approx, ball, distance, falling, flagged,
 
 import memjax as mj
 from benchmarks.peers.generic import particle_filter, particle_smoother
-from memjax.compiling import _region
+from memjax.compiling import _gpu, _region
 
 METHODS = ["auto", "grid"]
 
@@ -237,7 +237,9 @@ def test_the_flat_loop_of_other_devices_gives_what_a_cpu_does(transform, monkeyp
     ys, function = np.array([track(seed=seed).ys for seed in range(3)]), transform(log_likelihood)
     ys[1, 4:12] = np.nan
     alone = [function(THETA, y) for y in ys]
-    monkeypatch.setattr(_region, "_on_cpu", _region._side_by_side)
+    monkeypatch.setattr(_region, "_on_cpu", _region.on_gpu)
+    # A CPU takes minutes to compile the products once they are written out.
+    monkeypatch.setattr(_gpu, "_written_out", lambda program: program)
     np.testing.assert_allclose(jax.jit(jax.vmap(function, (None, 0)))(THETA, ys), alone, rtol=1e-6)
 
 

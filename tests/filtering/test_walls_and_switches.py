@@ -84,6 +84,22 @@ def test_a_relay_slides_by_filippovs_law(gap, noise):
 
 
 @pytest.mark.slow
+def test_the_grid_says_that_it_cannot_slide():
+    flt = mj.MomentFilter(Relay(0.0, 0.05), method="grid", max_substeps=64)
+    result = flt.propagate(prior([1, 0], [0.05, 0.05]), TS[:10], t0=0.0)
+    assert not result.ok and flagged(result, mj.Status.AT_REST).any() and not result.status[:4].any()
+
+
+@pytest.mark.slow
+def test_a_sliding_relay_is_smoothed():
+    flt, start = mj.MomentFilter(Relay(0.0, 0.05), sensor(0.05)), prior([1, 0], [0.05, 0.05])
+    paths = mj.simulate(flt.system, flt.sensor, start, TS, key=jax.random.key(0), t0=0.0, runs=30)
+    runs = [flt.smooth(start, TS, ys, t0=0.0) for ys in paths.ys]
+    errors = [(run.mean - states) / run.std for run, states in zip(runs, paths.states, strict=True)]
+    assert all(run.ok for run in runs) and np.allclose(np.std(errors, (0, 1)), 1, atol=0.2)
+
+
+@pytest.mark.slow
 def test_a_wide_hysteresis_is_followed_cycle_by_cycle():
     start = prior([1, 0], [0.05, 0.05])
     result = mj.MomentFilter(Relay(0.05, 0.05)).propagate(start, TS, t0=0.0)
