@@ -34,8 +34,8 @@ def while_loop(active: Test, body: Callable[[State], State], state: State, *, id
 
     In a batch, `body` also runs on finished members and its result is dropped, so it must stay finite there.
 
-    `idle` tells from its result that a turn changed nothing that has a derivative. The reverse pass skips such a turn,
-    so whatever it computed and threw away need not be finite.
+    `idle` tells from its result that a turn threw its work away. That need not be finite: where it is not, the reverse
+    pass skips the turn.
     """
     leaves, structure = jax.tree.flatten(state)
     jaxpr, closed_over, _ = trace(lambda flat: body(structure.unflatten(flat)), leaves)
@@ -114,7 +114,8 @@ def _loop_jvp(
             _, transposed, after = jax.vjp(function, *point, has_aux=True)
             of_constants, of_state = transposed(adjoint[1])
             earlier = [a + b for a, b in zip(adjoint[0], of_constants, strict=True)], of_state
-            return after, jax.tree.map(functools.partial(jnp.where, skipped(after)), adjoint, earlier)
+            skip = skipped(after) & ~jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(earlier)]).all()
+            return after, jax.tree.map(functools.partial(jnp.where, skip), adjoint, earlier)
 
         adjoint = ([jnp.zeros_like(constants[i]) for i in varied], cotangents)
         # One count for the whole batch keeps the checkpoints' indices unbatched.

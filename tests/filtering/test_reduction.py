@@ -12,14 +12,14 @@ import memjax as mj
 from memjax.filtering._labels import Label, Labels
 from memjax.filtering._mass import Mass, pool
 from memjax.filtering.closed_form._reduction import GENTLE, SHARP, pair_up
-from memjax.filtering.closed_form._slices import slice_up
+from memjax.filtering.closed_form._slices import Cut, slice_up
 
 BEND = np.outer([0.3, -0.1, 0.0], [0.3, -0.1, 0.0])
 REDUCTIONS = {
     "sharp pair": functools.partial(pair_up, choice=SHARP),
     "gentle pair": functools.partial(pair_up, choice=GENTLE),
-    "bent slices": functools.partial(slice_up, width=4, across=BEND, share=0.8),
-    "flat slices": functools.partial(slice_up, width=4, across=0 * BEND, share=0.0),
+    "bent slices": functools.partial(slice_up, width=4, cut=Cut(BEND, 0.8)),
+    "flat slices": functools.partial(slice_up, width=4, cut=Cut(0 * BEND, 0.0)),
 }
 
 
@@ -52,21 +52,23 @@ def test_a_substep_in_which_nothing_arrives_changes_nothing(name, width):
 def test_a_last_substep_that_vanishes_leaves_the_slices_as_they_were():
     before = pieces(1, 4)
     for fading, most in ((0.0, 1e-9), (5e-4, 1e-3)):
-        np.testing.assert_allclose(slice_up(before, 4, BEND, 0.8, fading=fading)[0].weight, before.weight, atol=most)
-    assert np.abs(slice_up(before, 4, BEND, 0.8)[0].weight - before.weight).max() > 0.05
+        np.testing.assert_allclose(
+            slice_up(before, 4, Cut(BEND, 0.8, fading=fading))[0].weight, before.weight, atol=most
+        )
+    assert np.abs(slice_up(before, 4, Cut(BEND, 0.8))[0].weight - before.weight).max() > 0.05
 
 
 def test_half_cut_slices_do_not_jump_where_the_bend_turns_past_a_right_angle():
     means = jnp.stack([jnp.linspace(-1, 1, 4), jnp.zeros(4)], 1)
     before = Mass(jnp.array([0.1, 0.4, 0.4, 0.1]), means, jnp.stack([jnp.eye(2)] * 4))
-    sides = [slice_up(before, 4, np.outer([tilt, 1], [tilt, 1]), 0.8, fading=0.25)[0] for tilt in (-1e-5, 1e-5)]
+    sides = [slice_up(before, 4, Cut(np.outer([tilt, 1], [tilt, 1]), 0.8, fading=0.25))[0] for tilt in (-1e-5, 1e-5)]
     # The order of the slices flips, and their sum stays the same.
     np.testing.assert_allclose(sides[0].mean, sides[1].mean[::-1], atol=1e-3)
 
 
 def test_the_slices_of_a_gaussian_add_up_to_it_far_into_the_tails():
     whole = Mass(jnp.full(16, 1 / 16), jnp.zeros((16, 1)), jnp.ones((16, 1, 1)))
-    parts, x = slice_up(whole, 16, jnp.ones((1, 1)), 0.8)[0], np.linspace(-4, 4, 33)
+    parts, x = slice_up(whole, 16, Cut(jnp.ones((1, 1)), 0.8))[0], np.linspace(-4, 4, 33)
     density = stats.norm.pdf(x[:, None], parts.mean.T, np.sqrt(parts.cov[:, 0].T)) @ parts.weight
     # The outermost slices are skewed and their parts are not, which shows at four deviations.
     np.testing.assert_allclose(density, stats.norm.pdf(x), rtol=0.06)

@@ -3,8 +3,12 @@
 It is the usual one of Runge-Kutta codes (Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, section
 II.4), made continuous. A trial that only just fails is repeated at nearly its own length, and then passes, since every
 failure raises the bar. So no step jumps as a parameter changes, and neither does the likelihood.
+
+The likelihood moves a little with the lengths of the steps, so its gradient takes those in. But each length sways the
+next, and at a kink or in a stiff flow that chain can grow without bound. So only the first few are differentiated.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,11 +22,12 @@ _TOLERANCE = 0.03  # in deviations, or as a share of the mass: a third of the er
 _ORDER = 4  # the power of the step with which the error of a cubic grows
 _GROWTH = 4.0  # the most by which a trial is longer than the last step; it is shorter by up to twice that
 _LIGHT = 1e-4  # below this weight a Gaussian loses its say in the step
+_DIFFERENTIATED = 8  # the steps of an interval whose lengths have derivatives; twice as many can treble a gradient
 
 
 def tolerance(width: int) -> float:
     """Give the error that a substep may have. It falls as the parts grow, so that they are the only dial."""
-    return _TOLERANCE / width ** (1 / _ORDER)
+    return _TOLERANCE / width**0.5
 
 
 def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Scalar:
@@ -32,6 +37,11 @@ def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Sca
     its weight. The very lightest count less: their errors are erratic, and would make the steps chaotic.
     """
     return root(jnp.sum(root(weights) * weights / (weights + _LIGHT) * jnp.fmin(errors, _LIGHT**-0.5) ** 2))
+
+
+def total(smooth: Sequence[Scalar], erratic: Sequence[Scalar]) -> Scalar:
+    """Add up the errors of a substep. Those at guards are `erratic`: they switch on and off, and have no derivative."""
+    return root(jnp.sum(jnp.stack([*smooth, *jax.lax.stop_gradient(erratic)]) ** 2))
 
 
 def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:
@@ -45,15 +55,15 @@ class Trial(NamedTuple):
     length: Scalar
     failures: Int[Array, ""]
 
-    def judge(self, length: Scalar, ratio: Scalar, forced: Bool[Array, ""]) -> tuple[Bool[Array, ""], "Trial"]:
-        """Accept or refuse a substep whose error is `ratio` tolerances, and choose the next trial.
-
-        Lengths are held constant under differentiation, as in diffrax.
-        """
-        length, ratio = jax.lax.stop_gradient((length, jnp.where(jnp.isnan(ratio), jnp.inf, ratio)))
+    def judge(
+        self, length: Scalar, ratio: Scalar, forced: Bool[Array, ""], count: Int[Array, ""]
+    ) -> tuple[Bool[Array, ""], "Trial"]:
+        """Accept or refuse the substep after `count` others, whose error is `ratio` tolerances. Give the next trial."""
         bar = 1 + self.failures.astype(ratio.dtype) / 2
-        accepted = forced | (ratio <= bar)
+        worst = bar * (2 * _GROWTH) ** (_ORDER - 1)
+        accepted, ratio = forced | (ratio <= bar), jnp.where(ratio < worst, ratio, worst)
         # A new step aims at under half of the tolerance. A repeated one allows for errors of a lower order.
-        onward, again = (2.5 * ratio + _GROWTH**-_ORDER) ** (-1 / _ORDER), (ratio / bar) ** (-1 / (_ORDER - 1))
-        factor = jnp.maximum(jnp.where(accepted, onward, again), 0.5 / _GROWTH)
-        return accepted, Trial(length * factor, jnp.where(accepted, 0, self.failures + 1))
+        onward = (2.5 * ratio + _GROWTH**-_ORDER) ** (-1 / _ORDER)
+        length *= jnp.where(accepted, onward, jnp.maximum(ratio / bar, 1) ** (-1 / (_ORDER - 1)))
+        length = jnp.where(count < _DIFFERENTIATED, length, jax.lax.stop_gradient(length))
+        return accepted, Trial(length, jnp.where(accepted, 0, self.failures + 1))

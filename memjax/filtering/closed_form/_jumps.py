@@ -19,7 +19,7 @@ from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering.closed_form._choice import choose, share_guards
 from memjax.filtering.closed_form._contact import impact_of, settle
-from memjax.filtering.closed_form._control import combined
+from memjax.filtering.closed_form._control import combined, total
 from memjax.filtering.closed_form._flow import Flow, Motion, fly
 from memjax.filtering.closed_form._flux import Packets, conserving, guard_packets
 from memjax.filtering.closed_form._layout import Layout, Slot, gathered, members
@@ -110,7 +110,7 @@ class Substep(NamedTuple):
         first = self._divide(layout, flows, jnp.ones_like(flows.error), levels)
         image, flights = self._land(layout, first)
         errors = [combined(flows.start.weight, first.error), combined(flights.end.weight, flights.error)]
-        errors.append(dot(first.weights, jax.vmap(_unevenness)(first.packets.mass, image)))
+        at_guards = [dot(first.weights, jax.vmap(_unevenness)(first.packets.mass, image))]
         pieces, jumps = [flights.end], self._counted(layout, first.weights)
         for packets in later:
             second = self._divide(packets, flights, 1 - first.packets.times.ravel(), None)
@@ -131,7 +131,7 @@ class Substep(NamedTuple):
             times, points, normals = ungrouped((first.packets.times, first.packets.mass.mean, first.levels.normal))
             crossings = Crossing(points, normals, velocities, jnp.where(flights.end.weight > NOTHING**2, 1 - times, 0))
             slid = slide(self.model, layout, self.t + self.length, self.length, pieces[0], crossings)
-            errors.append(dot(take(pieces[0].weight, layout.returns[0].source), slid.error))
+            at_guards.append(dot(take(pieces[0].weight, layout.returns[0].source), slid.error))
             pieces, resting, facing = [slid.stayed, *pieces[1:], slid.returned], slid.returned.weight.sum(), slid.facing
             jumps += resting
 
@@ -149,20 +149,14 @@ class Substep(NamedTuple):
             again = dot(landed.weight, settled.again)
             # An event's density comes from the very edge of the mass, which a little noise behind the guard distorts.
             heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
-            errors.append(root(root(again)) / 2 if heard else again)
+            at_guards.append(root(root(again)) / 2 if heard else again)
 
         shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
         sizes = shares * jnp.sum(image.bend * image.mass.weight, 1)
         sizes = gathered(sizes, members(layout.landings.source, range(len(layout.slots)))).sum(1)
         bend = first.bend._replace(size=first.bend.size + sizes)
-        return Outcome(
-            concatenate([first.survivors, landed, *pieces[1:]]),
-            bend,
-            jumps,
-            resting,
-            astray,
-            jnp.linalg.norm(jax.lax.stop_gradient(jnp.stack(errors))),
-        )
+        pieces = concatenate([first.survivors, landed, *pieces[1:]])
+        return Outcome(pieces, bend, jumps, resting, astray, total(errors, at_guards))
 
     def _divide(self, layout: Layout, flows: Flow, ages: Array, levels: Level | None) -> _Leaving:
         """Divide Gaussians that flew through the last share `ages` of the substep."""
@@ -199,12 +193,10 @@ class Substep(NamedTuple):
         if layout.own_guards.shape[1] < 2:
             losses = losses._replace(side=None)
         division = jax.vmap(divide)(flows.end, gathered(losses, layout.exits))
-        if layout.own_guards.shape[1] > 1:
+        if guards:
             hazards = gathered(losses.hazard[: len(guards)], layout.own_guards)
-            error += jax.vmap(functools.partial(_contested, diffusive=losses.side is not None))(hazards, same)
-
-        if flows.reflected is not None and guards:
-            error += flows.reflected * -jnp.expm1(-gathered(losses.hazard[: len(guards)], layout.own_guards).sum(1))
+            contested = functools.partial(_contested, diffusive=losses.side is not None)
+            error += jax.lax.stop_gradient(jax.vmap(contested)(hazards, same, flows.reflected))
 
         places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
         (shares, shifts), (times, mass) = take(ungrouped(division[1:]), places), take(packets, layout.origins)
@@ -243,10 +235,9 @@ class Substep(NamedTuple):
 
 def _pooled(packets: Mass, shares: Float[Array, " 2"]) -> Mass:
     """Merge the packets of one landing, whose moments must stay sound however light they are."""
-    total = packets.weight.sum()
-    return pool(packets._replace(weight=(packets.weight + NOTHING**2 * shares) / (total + NOTHING**2)))._replace(
-        weight=total
-    )
+    weight = packets.weight.sum()
+    shares = (packets.weight + NOTHING**2 * shares) / (weight + NOTHING**2)
+    return pool(packets._replace(weight=shares))._replace(weight=weight)
 
 
 def _last_motion(motion: Motion, packets: Packets) -> Motion:
@@ -263,10 +254,13 @@ def _unevenness(packets: Mass, image: Image) -> Scalar:
     return jnp.max(missed**2 / (missed**2 + jnp.abs(variances) + TINY))
 
 
-def _contested(hazards: Float[Array, " guard"], same: Array | None, *, diffusive: bool) -> Scalar:
-    """Give the share that two guards both claim. Only shorter substeps tell which comes first."""
+def _contested(
+    hazards: Float[Array, " guard"], same: Array | None, reflected: Scalar | None, *, diffusive: bool
+) -> Scalar:
+    """Give the share that two guards both claim, or a guard and a wall. Only shorter substeps tell which is first."""
     lost = -jnp.expm1(-hazards)
     both = jnp.sum(jnp.triu(outer(lost, lost) * (1 if same is None else 1 - same), 1))
     # Where noise crosses them, a guard also shapes the flux through another, even one that takes little. With this
     # factor, the density of the time of either exit is right to 5 %.
-    return both + 0.6 * root(root(both) * lost.sum()) if diffusive else both
+    both += 0.6 * root(root(both) * lost.sum()) * diffusive
+    return both if reflected is None else both + reflected * -jnp.expm1(-hazards.sum())

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from memjax._linalg import TINY, diagonal, dot, is_single, ramp, resolution, root
+from memjax._linalg import diagonal, dot, is_single, ramp, resolution, root
 from memjax._polynomials import horner
 from memjax._status import Status, flag
 from memjax._trees import select, take
@@ -15,7 +15,7 @@ from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._control import Trial, combined, followed, tolerance
+from memjax.filtering.closed_form._control import Trial, combined, followed, tolerance, total
 from memjax.filtering.closed_form._flow import RELATIVE, Flow, Linear
 from memjax.filtering.closed_form._jumps import Substep
 from memjax.filtering.closed_form._layout import Layout, gathered
@@ -53,7 +53,9 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
         substep, fraction, forced = _plan(model, layout, dynamics, before, longest, max_substeps)
         attempt = _attempt(substep, before.parts)
         outcome, (_, _, t, length, _, listener, fading) = attempt.outcome, substep
-        accepted, trial = before.trial.judge(length, outcome.error / allowed, forced)
+        accepted, trial = before.trial.judge(length, outcome.error / allowed, forced, before.substeps)
+        if model.is_linear and not layout.rates:
+            trial = jax.lax.stop_gradient(trial)  # only guards set such steps, so their derivatives would all be zero
         if listener is not None:
             # A substep that an event has cut short says nothing against a longer one.
             resumed = accepted & (4 * length < before.trial.length)
@@ -78,9 +80,9 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
 
     zero, none = jnp.zeros_like(dynamics.span), jnp.int32(0)
     # A substep takes two spontaneous jumps at most, and a sample that shows three must not be impossible.
-    first = Trial(jax.lax.stop_gradient(dynamics.span) / (2 if layout.rates else 1), none)
-    parts = select(dynamics.span > 0, forget_jumps(layout, parts), parts)
-    start = Progress(dynamics.span, parts, first, none, none, zero, zero, dynamics.tally)
+    first = Trial(dynamics.span / (2 if layout.rates else 1), none)
+    parts, lost = select(dynamics.span > 0, forget_jumps(layout, parts), (parts, zero))
+    start = Progress(dynamics.span, parts, first, none, none, zero, lost, dynamics.tally)
     # A trial of a flow that bends can overflow before it is refused.
     refused = None if model.is_linear else lambda after: after.trial.failures > 0
     end = while_loop(lambda progress: progress.remaining > 0, turn, start, idle=refused)
@@ -99,11 +101,12 @@ def _plan(
     # The last eighth of the substeps share out what is left, however coarsely.
     spare, shortest = (max_substeps - before.substeps).astype(t.dtype), max(NOTHING, 4 * float(jnp.finfo(t.dtype).eps))
     least = jnp.where(spare <= max(max_substeps // 8, 1), 1 / spare.clip(1), shortest)
-    asked = jax.lax.stop_gradient(wanted / (before.remaining + TINY**2))
+    asked = wanted / jnp.where(before.remaining > 0, before.remaining, 1)
     fraction = jnp.clip(asked, least, 1)
     # A last substep that is about to vanish, as a parameter changes, must change nothing.
-    fading = jnp.where(before.substeps > 0, ramp(1 / asked, 0, 0.5), 1)
-    substep = Substep(model, layout, t, fraction * before.remaining, 1 / fraction - 1, listener, fading)
+    fading = jnp.where(before.substeps > 0, ramp(1 / jnp.maximum(asked, 1), 0, 0.5), 1)
+    left = jax.lax.stop_gradient(1 / fraction - 1)
+    substep = Substep(model, layout, t, fraction * before.remaining, left, listener, fading)
     return substep, fraction, ~(fraction > least)
 
 
@@ -114,14 +117,14 @@ def _attempt(substep: Substep, parts: Mass) -> Attempt:
     flows = substep.fly(layout, parts, jnp.where(parts.weight > 0, jnp.ones_like(t), 0))
     flows = flows._replace(end=flows.end._replace(weight=followed(parts.weight, jax.lax.stop_gradient(flows.error))))
     # A part that bends much has to be split before it goes on.
-    errors = [combined(parts.weight, flows.error), dot(parts.weight, flows.bend.size) / 10]
+    errors, at_guards = [combined(parts.weight, flows.error), dot(parts.weight, flows.bend.size) / 10], []
     bend, levels, quiet, astray = flows.bend, None, jnp.asarray(not layout.landings), 0 * length
     if guards := layout.guards:
         ends = jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), flows.start, flows.end)
         sighting = read_guards(model, guards, jnp.stack([t, t + length]), length, ends, flows.motion)
         own, levels = take(flows, guards.source), sighting.level
         outlook = look_ahead(model, guards, t, length, own, sighting)
-        errors += [combined(own.end.weight, outlook.error), dot(own.end.weight, outlook.unseen)]
+        at_guards = [combined(own.end.weight, outlook.error), dot(own.end.weight, outlook.unseen)]
         bend = jax.tree.map(lambda flow, walls: flow + walls.sum(1), bend, gathered(sighting.bend, layout.own_guards))
         quiet = dot(own.end.weight, outlook.reach) < NOTHING
         behind = jax.vmap(Level.astray)(jax.tree.map(lambda leaf: leaf[:, 0], levels), own.start)
@@ -133,7 +136,7 @@ def _attempt(substep: Substep, parts: Mass) -> Attempt:
         outcome = jax.lax.cond(quiet, lambda: substep.without_jumps(flows), lambda: substep.with_jumps(flows, levels))
     else:
         outcome = substep.without_jumps(flows)
-    error = jnp.linalg.norm(jax.lax.stop_gradient(jnp.stack([*errors, outcome.error])))
+    error = total([*errors, outcome.error], at_guards)
     bend, astray = jax.tree.map(jnp.add, (bend, astray), (outcome.bend, outcome.astray))
     return Attempt(flows, outcome._replace(bend=bend, astray=astray, error=error), quiet)
 

@@ -16,8 +16,8 @@ from memjax.filtering.closed_form._flow import RELATIVE, Flow
 from memjax.filtering.closed_form._foresight import foresee
 from memjax.filtering.closed_form._jumps import Outcome, Substep, slots_of
 from memjax.filtering.closed_form._layout import Layout, gathered, members
-from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Shares, bridged_gaps, merge_all, pair_up
-from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
+from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Choice, Shares, bridged_gaps, merge_all, pair_up
+from memjax.filtering.closed_form._slices import UNSPLIT, Cut, slice_up
 
 _EMPTY = 1e-12  # a lighter part is dropped
 _SPLIT = 0.8  # the share of a part's variance that is split; the rest keeps the slices' sum smooth
@@ -54,40 +54,40 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
     split = _SPLIT * ramp(root(bend.size), RELATIVE, _BENT) * float(splits)
     trickles = bool(layout.rates) or any(edge.diffusive for edge in layout.edges)
 
-    def reduce(pieces: Mass, across: Array, split: Scalar, noise: Array) -> tuple[Mass, Shares]:
-        if width > UNSPLIT:
-            # Where mass comes and goes, the slices do not simply move with the flow.
-            return slice_up(
-                pieces, width, across, split, noise=None if layout.landings else noise, fading=substep.fading
-            )
-        return merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE if trickles else SHARP)
-
     def reduced() -> tuple[Mass, Scalar]:
         sheets = gathered(emptied(pieces), members(slots, layout.labels.distinct))
-        parts, sources = jax.vmap(reduce)(sheets, bend.across, split, motion.noise)
-        return ungrouped(parts), bent + jnp.sum(
-            jax.vmap(bridged_gaps)(*jax.lax.stop_gradient((sheets, parts, sources)))
-        )
+        # Where mass comes and goes, the slices do not simply move with the flow.
+        cuts = Cut(bend.across, split, None if layout.landings else motion.noise, substep.fading + 0 * split)
+        parts, lost = _reduce(sheets, width, cuts, GENTLE if trickles else SHARP)
+        return ungrouped(parts), bent + lost
 
     return jax.lax.cond(~accepted | (attempt.quiet & (jnp.max(split) == 0)), lambda: (old, bent), reduced)
 
 
-def forget_jumps(layout: Layout, parts: Mass) -> Mass:
-    """Merge the outcomes of the last interval, so that their parts are free for those of the next."""
-    labels, width = layout.labels, layout.labels.width
+def forget_jumps(layout: Layout, parts: Mass) -> tuple[Mass, Scalar]:
+    """Merge the outcomes of the last interval, to free their parts for those of the next. Also give what that loses."""
+    labels = layout.labels
     settled = [(mode, label.settled()) for mode, label in labels.flat]
     homes = list(dict.fromkeys(settled))
     if len(homes) == len(labels.distinct):
-        return parts
-
-    def reduce(pieces: Mass) -> Mass:
-        if width > UNSPLIT:
-            return slice_up(pieces, width, 0 * pieces.cov[0], 0 * pieces.weight[0])[0]
-        return (merge_all(pieces) if width == 1 else pair_up(pieces, GENTLE))[0]
-
-    merged = jax.vmap(reduce)(gathered(parts, members(settled, homes)))
+        return parts, jnp.zeros((), parts.weight.dtype)
+    sheets = gathered(parts, members(settled, homes))
+    zeros = 0 * sheets.weight[:, 0]
+    merged, lost = _reduce(sheets, labels.width, Cut(0 * sheets.cov[:, 0], zeros, None, zeros + 1), GENTLE)
     places = np.array([homes.index(key) if key in homes else len(homes) for key in labels.distinct])
-    return tidied(ungrouped(jax.tree.map(lambda leaf: leaf[:, 0], gathered(merged, places[:, None]))))
+    return tidied(ungrouped(jax.tree.map(lambda leaf: leaf[:, 0], gathered(merged, places[:, None])))), lost
+
+
+def _reduce(sheets: Mass, width: int, cuts: Cut, choice: Choice) -> tuple[Mass, Scalar]:
+    """Reduce the pieces of each sheet to `width` parts, and measure the gaps that this bridged."""
+
+    def reduce(pieces: Mass, cut: Cut) -> tuple[Mass, Shares]:
+        if width > UNSPLIT:
+            return slice_up(pieces, width, cut)
+        return merge_all(pieces) if width == 1 else pair_up(pieces, choice)
+
+    parts, sources = jax.vmap(reduce)(sheets, cuts)
+    return parts, jnp.sum(jax.vmap(bridged_gaps)(*jax.lax.stop_gradient((sheets, parts, sources))))
 
 
 def emptied(pieces: Mass) -> Mass:

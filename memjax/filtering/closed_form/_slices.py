@@ -13,13 +13,15 @@ the covariance `g` with it. Only the share `a` of that variance is split. For an
 (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, section 3.9).
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, identity, outer, principal, ramp, sandwich, solve_lower
-from memjax.filtering._dynamics import Matrix, Scalar, Vector
+from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering._normal import density_and_tail
 from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
@@ -38,28 +40,22 @@ _LOYALTY = 20.0
 _MIXED = 0.3  # they count as mixed where noise adds this share to their variance in an interval
 
 
-def slice_up(
-    pieces: Mass,
-    width: int,
-    across: Matrix,
-    share: Scalar,
-    *,
-    noise: Matrix | None = None,
-    fading: Scalar | float = 1.0,
-) -> tuple[Mass, Shares]:
-    """Cut the pieces of one sheet into `width` parts. The first `width` pieces are the old parts.
+class Cut(NamedTuple):
+    """How a sheet is to be sliced."""
 
-    Args:
-        pieces: The pieces.
-        width: The number of slices.
-        across: Where the model bends, as in `Bend`.
-        share: The share of each piece's variance that is split.
-        noise: The covariance that noise adds in an interval, if the direction of the old parts is worth keeping.
-        fading: The most of the old parts that is cut anew.
+    across: Float[Array, "*batch state state"]
+    """Where the model bends, as in `Bend`."""
+    share: Float[Array, "*batch"]
+    """The share of each piece's variance that is split."""
+    noise: Float[Array, "*batch state state"] | None = None
+    """The covariance that noise adds in an interval, if the direction of the old parts is worth keeping."""
+    fading: Float[Array, "*batch"] | float = 1.0
+    """The most of the old parts that is cut anew."""
 
-    Returns:
-        The parts, and the share of each that came from each piece.
-    """
+
+def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
+    """Cut a sheet's pieces, the old parts first, into `width` parts. Also give the share of each from each piece."""
+    across, share, noise, fading = cut
     total, weights = normalise(pieces.weight)
     sheet, dtype = pool(pieces._replace(weight=weights)), weights.dtype
     offsets, factor = pieces.mean - sheet.mean[None], metric_factor(sheet.mean, sheet.cov)

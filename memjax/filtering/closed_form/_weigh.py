@@ -26,7 +26,7 @@ from memjax.filtering.closed_form._points import Bend, bend_of
 from memjax.filtering.closed_form._profile import Kinds, close, cut_again, kinds_of
 from memjax.filtering.closed_form._regroup import tidied
 from memjax.filtering.closed_form._residual_nodes import weigh_by_nodes
-from memjax.filtering.closed_form._slices import UNSPLIT, slice_up
+from memjax.filtering.closed_form._slices import UNSPLIT, Cut, slice_up
 from memjax.filtering.closed_form._survivors import own_shares
 
 Cutter = Callable[[Mass], Weighed]
@@ -60,9 +60,8 @@ def split_for(views: Sequence[View], modes: Sequence[Mass], width: int) -> Mass:
     def sheet(parts: Mass, bends: Bend, need: Array) -> Mass:
         shares = normalise(parts.weight)[1]
         # A sample gives one chance to split, so the pieces are as narrow as the parts can become.
-        return slice_up(parts, width, dot(shares, bends.across), (1 - 3 / width**2) * ramp(dot(shares, need), 0, 0.5))[
-            0
-        ]
+        share = (1 - 3 / width**2) * ramp(dot(shares, need), 0, 0.5)
+        return slice_up(parts, width, Cut(dot(shares, bends.across), share))[0]
 
     def split() -> Mass:
         return tidied(ungrouped(jax.vmap(sheet)(*grouped((parts, bends, need), width))))

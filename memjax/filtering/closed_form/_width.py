@@ -44,7 +44,7 @@ def default_parts(options: Sequence[Labels], model: Model, *, bent_flow: bool, b
     # Two parts hold the skew that one guard leaves, and routes are worth more than that.
     parts = max(routed, UNSPLIT * (sheets if routed >= _CODES * sheets else routed)) if triggers else sheets
     if bent_flow or bent_sensor:
-        parts = max(parts, _SLICES)
+        parts = max(parts, _SLICES, 2 * UNSPLIT * sheets * bent_flow)
     if not triggers and (bent_flow or model.jumps_bend):
         parts = 2 * _SLICES * sheets
     # Early and late mass end far apart in a corner, and where chance takes it out of a flow that bends.
