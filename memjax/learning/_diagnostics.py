@@ -12,7 +12,9 @@ _LAGS = 5
 _LEAST_RATIO, _LEAST_CORRELATION = 1.2, 0.1
 
 
-def misfits(innovations: np.ndarray, seen: np.ndarray, outliers: np.ndarray, expected: float) -> list[str]:
+def misfits(
+    innovations: np.ndarray, seen: np.ndarray, outliers: np.ndarray, expected: float, *, floored: bool = False
+) -> list[str]:
     """Say in plain sentences how the innovations differ from white noise of unit variance.
 
     Args:
@@ -20,6 +22,7 @@ def misfits(innovations: np.ndarray, seen: np.ndarray, outliers: np.ndarray, exp
         seen: Where there was a sample, in the same shape.
         outliers: The recordings' times whose sample the filter set aside.
         expected: The sensor's chance of an outlier.
+        floored: Whether the sensor's noise could go no lower, which explains errors that are too small.
     """
     from scipy import special
 
@@ -35,7 +38,7 @@ def misfits(innovations: np.ndarray, seen: np.ndarray, outliers: np.ndarray, exp
         values = innovations[..., channel][kept].astype(np.float64)
         subject = "The prediction errors" + (f" of channel {channel}" if innovations.shape[-1] > 1 else "")
         if len(values) > 2 * _LAGS and values.any():
-            findings = _size(values), _memory(values, np.nonzero(kept)[0])
+            findings = _size(values, floored), _memory(values, np.nonzero(kept)[0])
             sentences += [f"The model does not fit. {subject} {text}" for text in findings if text]
     return sentences
 
@@ -51,7 +54,7 @@ def coarseness(status: np.ndarray | list[np.ndarray]) -> list[str]:
     ]
 
 
-def _size(values: np.ndarray) -> str | None:
+def _size(values: np.ndarray, floored: bool) -> str | None:
     """Test the mean square as a chi-square, with fewer degrees of freedom for tails that are heavy."""
     from scipy import special
 
@@ -59,7 +62,7 @@ def _size(values: np.ndarray) -> str | None:
     freedom = 2 * len(values) / max(np.mean(values**4) / square**2 - 1, 2)
     chance = special.chdtr(freedom, freedom * square)
     ratio = np.sqrt(square)
-    if min(chance, 1 - chance) > _FALSE_ALARM / 2 or 1 / _LEAST_RATIO < ratio < _LEAST_RATIO:
+    if min(chance, 1 - chance) > _FALSE_ALARM / 2 or (not floored) / _LEAST_RATIO < ratio < _LEAST_RATIO:
         return None
     return (
         f"are {ratio:.2g} times the size that it expects, so the standard errors are unreliable. Free the "

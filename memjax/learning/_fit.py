@@ -200,7 +200,8 @@ def _summarise(
     doubts = _doubts(converged, budget, names[undetermined], names[at_bound]) + [ROUGH_WARNING] * bool(rough)
     if data.series.inputs.y is not None and isinstance(flt.sensor, Sensor):
         seen = data.seen().reshape(point.innovations.shape)
-        wrong = misfits(point.innovations, seen, outliers, float(flt.sensor.outlier_probability))
+        floored = any(name.startswith("sensor.noise") for name in names[at_bound])
+        wrong = misfits(point.innovations, seen, outliers, float(flt.sensor.outlier_probability), floored=floored)
         stayed = np.abs(point.vector - free.start) <= _ASIDE * np.abs(free.start)
         stuck = wrong and counts["_starts"] == 1 and budget.spent < budget.most and 2 * stayed.sum() >= stayed.size
         doubts = [STUCK_WARNING] * bool(stuck) + doubts + wrong

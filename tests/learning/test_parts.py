@@ -213,8 +213,9 @@ def test_no_working_point_gives_no_result():
     assert search(regression(np.ones((9, 1)), np.ones(9)), np.zeros(1), works=lambda x: False) is None
 
 
-def diagnose(values):
-    return misfits(values[..., None], np.ones((*values.shape, 1), bool), np.zeros(values.shape, bool), 1e-20)
+def diagnose(values, **options):
+    seen, outliers = np.ones((*values.shape, 1), bool), np.zeros(values.shape, bool)
+    return misfits(values[..., None], seen, outliers, 1e-20, **options)
 
 
 def test_white_innovations_rarely_draw_a_warning_even_with_heavy_tails():
@@ -228,3 +229,4 @@ def test_wrong_size_and_memory_are_told_apart():
     (wide,), (narrow,) = diagnose(2 * white), diagnose(white / 2)
     (smooth,) = diagnose((white[:, 1:] + white[:, :-1]) / 2**0.5)
     assert "are 2 times" in wide and "are 0.5 times" in narrow and "at a lag of 1" in smooth
+    assert diagnose(2 * white, floored=True) == [wide] and not diagnose(white / 2, floored=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import memjax as mj
 from tests.tracks.cyclers import HEATER, adapting_neuron, heater, leaky_neuron, read
@@ -83,6 +84,14 @@ def test_the_threshold_is_where_a_spike_starts(spike, step):
     assert np.nanmax(track.ys) < -51 and not problem.warnings
     count = np.sum(np.diff(1 * (ys > -20)) > 0)
     assert track.paused[-1] == pytest.approx(count * spike, abs=count * (step + 0.05 * spike))
+
+
+def test_a_reset_that_a_filter_has_spread_is_left_out():
+    ts, ys = leaky_neuron(step=0.05)
+    problem = read(mj.Neuron, ts, gaussian_filter1d(ys, 2))
+    system = problem.model.system
+    assert [float(system.threshold), float(system.reset)] == pytest.approx([-52, -70], abs=1)
+    assert float(system.leak) == pytest.approx(1 / 20, rel=0.5)
 
 
 def test_a_step_of_current_is_narrowed_to_its_firing():

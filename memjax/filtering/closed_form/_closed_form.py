@@ -32,7 +32,7 @@ from memjax.model._prior import Prior
 
 # An interval that loses this much of the belief's shape, in deviations, sets `Status.COARSE`. Runs whose error is over
 # 0.2 mostly have such an interval, and those under 0.06 seldom do.
-_COARSE = 0.25
+_COARSE = 0.22
 
 
 class ClosedForm(AbstractMethod):

@@ -18,7 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 from memjax._linalg import ramp, root
 from memjax.filtering._dynamics import Scalar
 
-_TOLERANCE = 0.03  # in deviations, or as a share of the mass: a third of the error that a whole run should keep to
+TOLERANCE = 0.02
+"""In deviations, or as a share of the mass: a fifth of the error that a whole run should keep to."""
+
 _ORDER = 4  # the power of the step with which the error of a cubic grows
 _GROWTH = 4.0  # the most by which a trial is longer than the last step; it is shorter by up to twice that
 _LIGHT = 1e-4  # below this weight a Gaussian loses its say in the step
@@ -26,8 +28,8 @@ _DIFFERENTIATED = 8  # the steps of an interval whose lengths have derivatives; 
 
 
 def tolerance(width: int) -> float:
-    """Give the error that a substep may have. It falls as the parts grow, so that they are the only dial."""
-    return _TOLERANCE / width**0.5
+    """Give the error that a substep may have. It falls as a sheet's parts grow, so that they are the only dial."""
+    return TOLERANCE * (2 / width) ** 0.5
 
 
 def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Scalar:

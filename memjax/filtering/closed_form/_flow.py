@@ -32,7 +32,7 @@ RELATIVE = 1e-3
 
 # Mass that presses on a step in the drift forms a layer that no substep resolves. So errors there are measured against
 # the way that the step makes in this many-th of an interval, if that is more than the deviation.
-_LAYERS = 32
+_LAYERS = 16
 _TERMS = 9  # of the series of a matrix exponential; at `TURN`, the first one left out is 2e-9
 
 

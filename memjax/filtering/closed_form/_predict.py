@@ -15,7 +15,7 @@ from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._control import Trial, combined, followed, tolerance, total
+from memjax.filtering.closed_form._control import TOLERANCE, Trial, combined, followed, tolerance, total
 from memjax.filtering.closed_form._flow import RELATIVE, Flow, Linear
 from memjax.filtering.closed_form._jumps import Substep
 from memjax.filtering.closed_form._layout import Layout, gathered
@@ -62,9 +62,9 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
             trial = trial._replace(length=jnp.where(resumed, before.trial.length, trial.length))
         parts, lost = regroup(substep, attempt, accepted)
 
-        status = flag(forced & ~((outcome.error < 10 * allowed) & (length < 3 * longest)), Status.UNRESOLVED)
-        status |= flag(outcome.resting > allowed, Status.AT_REST) | before.status
-        status |= flag(outcome.astray * fading > 2 * allowed, Status.UNRESOLVED)
+        status = flag(forced & ~((outcome.error < 10 * TOLERANCE) & (length < 3 * longest)), Status.UNRESOLVED)
+        status |= flag(outcome.resting > TOLERANCE, Status.AT_REST) | before.status
+        status |= flag(outcome.astray * fading > 2 * TOLERANCE, Status.UNRESOLVED)
         if is_single(t):
             swallowed = jnp.sum(jnp.where(jax.vmap(_swallowed)(attempt.flows), before.parts.weight, 0))
             status |= flag(swallowed * fading > 0.5, Status.ROUNDED | Status.UNRESOLVED)

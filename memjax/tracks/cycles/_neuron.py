@@ -19,8 +19,9 @@ _LEAST_SAMPLES = 8
 _RESET_SHARE, _RESET_NOISES = 0.5, 6.0
 # A stretch without a spike at either end is another stimulus if it is this many times the longest interval.
 _SILENT = 2.0
-# Spikes start at different voltages if those scatter by this many times what noise and sampling explain.
-_UNEVEN = 3.0
+# Spikes start at different voltages if those scatter by this many times what noise and sampling explain, and by as
+# many times the second share of the range between spikes, which no fit would notice.
+_UNEVEN, _SLIGHT = 3.0, 0.005
 # With no reset in the track, the threshold starts this share of the range above it.
 _ABOVE = 0.1
 
@@ -77,7 +78,7 @@ def _without_spikes(track: Track, channel: int) -> Track:
     )
     onsets = ys[spikes[:, 0]]
     move = np.sqrt(np.mean((onsets - ys[np.maximum(spikes[:, 0] - 1, 0)]) ** 2))
-    if np.std(onsets) > _UNEVEN * np.hypot(noise, move / 2):
+    if np.std(onsets) > _UNEVEN * max(np.hypot(noise, move / 2), _SLIGHT * np.ptp(track.samples(channel)[2])):
         track = track.doubting(
             f"The spikes start anywhere from {onsets.min():.4g} to {onsets.max():.4g}, and the model has one "
             "threshold. Choose a stretch of steady firing with `since` and `until`."

@@ -15,7 +15,7 @@ _PROMINENCE = 0.4
 # noise in a move.
 _STEEP, _NOISES = 0.05, 2.5
 # An upstroke covers this share of the way from the trough to the peak, in less than this share of the time. A leaky
-# membrane that merely resets has none.
+# membrane that merely resets has none. Its fall alone is then the spike, if a filter has spread it over samples.
 _HEIGHT, _BRIEF = 0.35, 0.25
 
 
@@ -31,11 +31,6 @@ def find_spikes(ts: np.ndarray, ys: np.ndarray, noise: float) -> np.ndarray:
         before = up = trough + int(np.argmax(slopes[trough:peak]))
         while before > trough and slopes[before - 1] > _STEEP * slopes[up] and moves[before - 1] > least:
             before -= 1
-        if ys[peak] - ys[before] < _HEIGHT * (ys[peak] - ys[trough]):
-            continue
-        # The first trough may lie anywhere before its spike, so it says nothing of the time between two.
-        if ts[peak] - ts[before] > _BRIEF * (ts[peak] - ts[turns[k - 2] if k > 1 else 0]):
-            continue
         after = len(ys) - 1
         if k + 1 < len(turns):
             after = peak + int(np.argmin(slopes[peak : turns[k + 1]])) + 1
@@ -43,5 +38,10 @@ def find_spikes(ts: np.ndarray, ys: np.ndarray, noise: float) -> np.ndarray:
             # one move is lost in the noise, so this looks ahead by half of the fall so far.
             while after < turns[k + 1] and ys[after] - ys[after : after + max((after - peak) // 2, 1) + 1][-1] > least:
                 after += 1
-        spikes.append((before, after))
+        # The first trough may lie anywhere before its spike, so it says nothing of the time between two.
+        brief = _BRIEF * (ts[peak] - ts[turns[k - 2] if k > 1 else 0])
+        if ys[peak] - ys[before] >= _HEIGHT * (ys[peak] - ys[trough]) and ts[peak] - ts[before] <= brief:
+            spikes.append((before, after))
+        elif ts[after] - ts[peak] <= brief and -2 * moves[peak:after].min(initial=0) < ys[peak] - ys[after]:
+            spikes.append((peak, after))
     return np.array(spikes, int).reshape(-1, 2)
