@@ -168,9 +168,8 @@ def _line_search(
         if point is not start and trial.value <= point.value:
             break
         point, sag = best(point, trial), start.value + rise * length - trial.value
-        factor = min(
-            float(np.clip(rise * length / (2 * sag), 1 / _GROWTH, _GROWTH)) if sag > 0 else _GROWTH, longest / length
-        )
+        factor = float(np.clip(rise * length / (2 * sag), 1 / _GROWTH, _GROWTH)) if sag > 0 else _GROWTH
+        factor = min(factor, longest / length)
         # Within a factor of 2 of the top, the next step gains more than another trial would.
         if (point is trial and 2 / 3 < factor < 2) or rise * length * factor < _WORTH_TRIAL * tolerance:
             break
@@ -178,13 +177,7 @@ def _line_search(
     return point
 
 
-def follow(
-    optimizer: Any,
-    likelihood: Likelihood,
-    point: Point,
-    budget: Budget,
-    tolerance: float,
-) -> Point:
+def follow(optimizer: Any, likelihood: Likelihood, point: Point, budget: Budget, tolerance: float) -> Point:
     """Run any optax optimiser on the mean loss of a sample, and return the best point that it visits.
 
     Its parameters are those of `Chart`. One without bounds is in units of its own size, or of what one

@@ -151,9 +151,8 @@ def prepare(tracks: list[Track], system: AbstractSystem, settings: Settings, sav
         else:
             default = first_state(model.system, track, measured, signs, noise)
         priors.append(_model.make_prior(model.system, default, signs, settings))
-    problem = Problem(
-        _filter(model, settings, saved), priors, tracks, names, sign, assumptions, warnings, bounds, not settings.raw
-    )
+    flt = _filter(model, settings, saved)
+    problem = Problem(flt, priors, tracks, names, sign, assumptions, warnings, bounds, not settings.raw)
     if settings.start is None or settings.start_std is None:
         assumptions += [named(t, _start_note(problem, t, prior)) for t, prior in zip(tracks, priors, strict=True)]
     return problem

@@ -107,6 +107,22 @@ def test_the_gradient_through_a_split_is_that_of_the_values():
     assert both(2.0)[1] == approx((both(2.01)[0] - both(1.99)[0]) / 0.02, rel=0.03)
 
 
+@pytest.mark.slow
+def test_the_gradient_follows_the_lengths_of_the_substeps():
+    """The likelihood of this coarse belief moves with its steps. Five numbers take the reverse pass."""
+
+    def log_likelihood(numbers):
+        depth, tilt, noise, rate, kick = numbers
+        jump = mj.Jump(mj.Rate(lambda t, x, u: rate), lambda t, x, u: x + kick)
+        well = system(mj.Mode(lambda t, x, u: depth * (x - x**3) + tilt, lambda t, x, u: noise[None], [jump]))
+        flt = mj.MomentFilter(well, sensor(0.7), parts=2)
+        return flt.run(prior([0], [0.3]), SECONDS[:8] / 2, np.cos(SECONDS[:8]), t0=0.0).log_likelihood
+
+    both, numbers = jax.jit(jax.value_and_grad(log_likelihood)), np.array([1.0, 0.1, 0.6, 1.0, -0.4])
+    differences = [(both(numbers + step)[0] - both(numbers - step)[0]) / 2e-6 for step in 1e-6 * np.eye(5)]
+    np.testing.assert_allclose(both(numbers)[1], differences, rtol=2e-3, atol=1e-4)
+
+
 @pytest.mark.parametrize("option", [{"nodes": 16}, {"solver": mj.Newton()}])
 def test_the_closed_form_warns_of_the_options_that_it_ignores(option):
     with pytest.warns(UserWarning, match="closed form ignores"):

@@ -41,9 +41,7 @@ def measure_lag(swings: Swings) -> Lag:
     for before, turn, after in zip(turns, turns[1:], turns[2:], strict=False):
         start, stop = (ts[turn] + _WINDOW * (ts[end] - ts[turn]) for end in (before, after))
         # A warm-up is far longer than a leg.
-        rows = np.flatnonzero(
-            (ts >= max(start, ts[turn] - max(durations))) & (ts <= min(stop, ts[turn] + max(durations)))
-        )
+        rows = np.flatnonzero((ts >= start) & (ts <= stop) & (np.abs(ts - ts[turn]) <= max(durations)))
         if len(rows) >= _LEAST_SAMPLES and rows[0] < turn < rows[-1]:
             rows = rows[:: -(-len(rows) // _MOST_SAMPLES)]
             windows.append((ts[rows] - ts[turn], ys[rows] - ys[turn], ys[turn] > ys[before]))
