@@ -8,7 +8,7 @@ Processes in Time and Space, 1991). An exact time is given a tiny error.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from memjax._arrays import eagerly, is_traced
+from memjax._arrays import is_traced
 from memjax.filtering._labels import Place
 from memjax.model._events import Events
 from memjax.model._guards import At
@@ -91,38 +91,35 @@ def read_events(events: Events, modes: Sequence[Mode], start: Scalar, end: Scala
     if events.times.ndim != 1:
         raise ValueError(f"The events' times have shape {events.times.shape}; for several recordings use `run_batch`.")
     observed = _places(events, modes)
-    with eagerly():
-        which = -1.0 if events.which is None else events.which
-        columns = jnp.broadcast_arrays(events.times, events.std, jnp.asarray(which, start.dtype))
-        order = jnp.argsort(events.times)
-        times, std, which = (jnp.append(column[order], jnp.nan) for column in columns)
-        real, eps = ~jnp.isnan(times), float(jnp.finfo(times.dtype).eps)
-        never = jax.lax.stop_gradient(end + 10 * (end - start) + jnp.abs(end) + 1)
-        times, std, which = jnp.where(real, times, never), jnp.where(real, std, 0), jnp.where(real, which, -1)
-        gaps = jax.lax.stop_gradient(jnp.diff(times, prepend=start[None]))
-        rounding = _ROUNDINGS * eps * jax.lax.stop_gradient(jnp.abs(times))
-        least = jnp.maximum(max(_SHARE, eps**0.5) * gaps, rounding)
-        # The window of an exact time lies just before it, so that a sample at that time comes after the jump.
-        centres, std = times - (_REACH + 0.5) * jnp.maximum(least - std, 0), jnp.maximum(std, least)
-        halfway = (centres + jnp.append(centres[1:], never)) / 2
-        closes = jax.lax.stop_gradient(jnp.where(real, jnp.minimum(centres + _REACH * std, halfway), 2 * never))
-        known = events.which is None or jnp.isin(which, jnp.arange(len(observed), dtype=which.dtype))
-        faults = {
-            "An event is not after the prior's time, or two are at one time.": ~(gaps > 0),
-            f"An event is after the last of `ts`, or within {_REACH:g} timing errors of it; add a later time, with a "
-            "missing sample.": ~(closes <= end),
-            "The events' times are too coarse for their floating-point type; subtract the first time from all times.": (
-                std <= rounding
-            )
-            & (rounding > _ROUGH * gaps),
-            f"The events' `which` must hold places in `jumps`, from 0 to {len(observed) - 1}.": ~jnp.asarray(known),
-        }
-        faults = {message: (fault & real).any() for message, fault in faults.items()}
-        for message, fault in faults.items():
-            if not is_traced(fault) and fault:
-                raise ValueError(message)
-        valid = ~jnp.stack(list(faults.values())).any() & jnp.isfinite(std).all()
-    return EventLog(Window(centres, std, closes, which), valid, observed)
+    given = events.times, events.std, -1.0 if events.which is None else events.which, start, end
+    # NumPy is thirty times as fast on a short list, and a batch of trials has thousands of them.
+    xp: Any = jnp if is_traced(given) else np
+    held: Any = jax.lax.stop_gradient if xp is jnp else np.asarray
+    *columns, start, end = (xp.asarray(each, start.dtype) for each in given)
+    order, blank = xp.argsort(columns[0]), np.full(1, np.nan, start.dtype)
+    times, std, which = (xp.concatenate([column[order], blank]) for column in xp.broadcast_arrays(*columns))
+    real, eps = ~xp.isnan(times), float(np.finfo(times.dtype).eps)
+    never = held(end + 10 * (end - start) + abs(end) + 1)
+    times, std, which = xp.where(real, times, never), xp.where(real, std, 0), xp.where(real, which, -1)
+    gaps, rounding = held(xp.diff(times, prepend=start[None])), _ROUNDINGS * eps * held(abs(times))
+    least = xp.maximum(max(_SHARE, eps**0.5) * gaps, rounding)
+    # The window of an exact time lies just before it, so that a sample at that time comes after the jump.
+    centres, std = times - (_REACH + 0.5) * xp.maximum(least - std, 0), xp.maximum(std, least)
+    halfway = (centres + xp.append(centres[1:], never)) / 2
+    closes = held(xp.where(real, xp.minimum(centres + _REACH * std, halfway), 2 * never))
+    coarse = (std <= rounding) & (rounding > _ROUGH * gaps)
+    unknown = ~xp.isin(which, np.arange(-(events.which is None), len(observed), dtype=which.dtype))
+    faults = {
+        "An event is not after the prior's time, or two are at one time.": ~(gaps > 0),
+        f"An event is after the last of `ts`, or within {_REACH:g} timing errors of it; add a later time, with a "
+        "missing sample.": ~(closes <= end),
+        "The events' times are too coarse for their floating-point type; subtract the first time from all.": coarse,
+        f"The events' `which` must hold places in `jumps`, from 0 to {len(observed) - 1}.": unknown,
+    }
+    found = (xp.stack(list(faults.values())) & real[None]).any(1)
+    if xp is np and found.any():
+        raise ValueError(list(faults)[found.argmax()])
+    return EventLog(Window(centres, std, closes, which), xp.asarray(~found.any() & xp.isfinite(std).all()), observed)
 
 
 def _places(events: Events, modes: Sequence[Mode]) -> tuple[Place, ...]:

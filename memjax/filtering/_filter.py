@@ -273,8 +273,7 @@ class MomentFilter(eqx.Module):
     def _events(self, events: Events | None, origin: Array, spans: Array) -> EventLog | None:
         if events is None:
             return None
-        with eagerly():
-            end = computed(lambda xp, origin, spans: origin + xp.sum(spans), origin, spans)
+        end = origin + spans.sum() if is_traced((origin, spans)) else np.asarray(origin) + np.sum(np.asarray(spans))
         return read_events(events, self.system.modes(), origin, end)
 
     def _begin(self, prior: Prior, series: Series) -> tuple[Engine, State, Inputs, Array]:

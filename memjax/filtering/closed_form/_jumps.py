@@ -149,7 +149,7 @@ class Substep(NamedTuple):
             again = dot(landed.weight, settled.again)
             # An event's density comes from the very edge of the mass, which a little noise behind the guard distorts.
             heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
-            at_guards.append(root(root(again)) / 2 if heard else again)
+            at_guards.append(root(root(again)) / 2.5 if heard else again)
 
         shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
         sizes = shares * jnp.sum(image.bend * image.mass.weight, 1)
@@ -262,5 +262,5 @@ def _contested(
     both = jnp.sum(jnp.triu(outer(lost, lost) * (1 if same is None else 1 - same), 1))
     # Where noise crosses them, a guard also shapes the flux through another, even one that takes little. With this
     # factor, the density of the time of either exit is right to 5 %.
-    both += 0.6 * root(root(both) * lost.sum()) * diffusive
+    both += 0.5 * root(root(both) * lost.sum()) * diffusive
     return both if reflected is None else both + reflected * -jnp.expm1(-hazards.sum())
