@@ -262,5 +262,6 @@ def _contested(
     both = jnp.sum(jnp.triu(outer(lost, lost) * (1 if same is None else 1 - same), 1))
     # Where noise crosses them, a guard also shapes the flux through another, even one that takes little. With this
     # factor, the density of the time of either exit is right to 5 %.
-    both += 0.5 * root(root(both) * lost.sum()) * diffusive
+    if diffusive:
+        both += 0.5 * root(root(both) * lost.sum())
     return both if reflected is None else both + reflected * -jnp.expm1(-hazards.sum())
