@@ -44,7 +44,7 @@ def outline_sensor(sensor: Any, modes: int, t: Any, x: Array, u: Any, y: Array |
     if sensor is None:
         return None
     name = "residual" if hasattr(sensor, "residual") else "log_density"
-    rows = [y] * (y is not None) + ([sensor.noise.std] if name == "residual" else [])
+    rows = ([] if y is None else [y]) + ([sensor.noise.std] if name == "residual" else [])
     each = [sensor.given(t, u, mode) for mode in range(modes if "mode" in sensor.context else 1)]
     bounded = [within_bounds(own) for own in (sensor, getattr(sensor, name)) if isinstance(own, eqx.Module)]
     calls = [called(getattr(given, name), row, x) for given in each for row in rows]
