@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+import memjax as mj
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 POPULATION = ROOT / "docs" / "gallery" / "population.md"
@@ -64,7 +66,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
 @pytest.mark.slow
 def test_the_population_study_finds_the_maximum_of_the_exact_likelihood(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page, effects = run(POPULATION), np.linspace(-6, 6, 201)
+    with pytest.warns(mj.FitWarning, match="In 12 of 96 steps"):
+        page, effects = run(POPULATION), np.linspace(-6, 6, 201)
 
     def loss(values):
         absorption, clearance, spread, error = values
