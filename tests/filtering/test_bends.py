@@ -59,6 +59,12 @@ def test_a_bent_drift_reaches_boltzmanns_law(shares, potential):
     ends_at(result, 0, std, 0.03 * std)
 
 
+def test_a_trial_step_that_overflows_is_refused():
+    decay = system(mj.Mode(lambda t, x, u: -jnp.sinh(x)))
+    result = mj.MomentFilter(decay, parts=2).propagate(prior([10], [0.01]), [1.0], t0=0.0)
+    assert result.ok and result.mean[0, 0] == approx(2 * np.arctanh(np.tanh(5) / np.e), abs=1e-3)
+
+
 def test_a_tank_stops_filling_at_its_valve():
     ends_at(mj.MomentFilter(Line([0, 0, 1], 0.001)).propagate(prior([0.0], [0.01]), 20 * STEPS, t0=0.0), 1.3, 0, 0.03)
 

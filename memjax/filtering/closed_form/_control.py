@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from memjax._linalg import ramp, root
+from memjax._linalg import TINY, ramp, root
 from memjax.filtering._dynamics import Scalar
 
 TOLERANCE = 0.02
@@ -43,7 +43,8 @@ def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Sca
 
 def total(smooth: Sequence[Scalar], erratic: Sequence[Scalar]) -> Scalar:
     """Add up the errors of a substep. Those at guards are `erratic`: they switch on and off, and have no derivative."""
-    return root(jnp.sum(jnp.stack([*smooth, *jax.lax.stop_gradient(erratic)]) ** 2))
+    # Unlike `root`, this keeps the NaN of a trial that has overflowed.
+    return jnp.sqrt(jnp.sum(jnp.stack([*smooth, *jax.lax.stop_gradient(erratic)]) ** 2) + TINY**2)
 
 
 def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:
