@@ -92,7 +92,7 @@ def read_events(events: Events, modes: Sequence[Mode], start: Scalar, end: Scala
         raise ValueError(f"The events' times have shape {events.times.shape}; for several recordings use `run_batch`.")
     observed = _places(events, modes)
     given = events.times, events.std, -1.0 if events.which is None else events.which, start, end
-    # NumPy is thirty times as fast on a short list, and a batch of trials has thousands of them.
+    # JAX takes milliseconds over one short list, and a batch of trials has thousands of them.
     xp: Any = jnp if is_traced(given) else np
     held: Any = jax.lax.stop_gradient if xp is jnp else np.asarray
     *columns, start, end = (xp.asarray(each, start.dtype) for each in given)

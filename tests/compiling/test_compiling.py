@@ -211,4 +211,4 @@ def test_the_layout_for_a_gpu_keeps_every_value_and_has_no_matrix_product(member
     batch = jax.make_jaxpr(functools.partial(on_gpu, program=program, axes=(0, None, 0)))(*arguments)
     assert "dot_general" not in str(batch)
     for found, right in zip(jaxpr_as_fun(batch)(*arguments), jax.vmap(function, (0, None, 0))(*arguments), strict=True):
-        np.testing.assert_allclose(found, right, rtol=1e-10)
+        np.testing.assert_allclose(found, right, rtol=1e-12)
