@@ -1,5 +1,7 @@
 """Arithmetic on single small matrices, with finite gradients and no library calls."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -85,17 +87,20 @@ def principal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     return dot(matrix, (np.arange(len(matrix)) == jnp.argmax(diagonal(matrix))).astype(matrix.dtype))
 
 
-def cholesky(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Factor `cov = L L^T`. A pivot lost to rounding is raised to the rounding error, so `L` is invertible."""
-    size = len(cov)
-    if size == 1:
+def cholesky(cov: Float[Array, "n n"], pivots: Sequence[int] | None = None) -> Float[Array, "n pivot"]:
+    """Factor `cov = L L^T`, or give only the columns that eliminate some `pivots`.
+
+    A pivot lost to rounding is raised to the rounding error, so `L` is invertible.
+    """
+    if len(cov) == 1:
         return jnp.sqrt(jnp.maximum(cov, TINY**2))
     floor = jnp.finfo(cov.dtype).eps * lax.stop_gradient(jnp.abs(diagonal(cov))) + TINY**2
-    columns, rest = [], cov
-    for k in range(size):
-        pivot = jnp.sqrt(jnp.maximum(rest[k, k], floor[k]))
-        below = jnp.where((np.arange(size) > k) & (rest[k, k] > floor[k]), rest[:, k] / pivot, 0)
-        columns.append(jnp.where(np.arange(size) == k, pivot, below))
+    columns, rest, left = [], cov, np.ones(len(cov), bool)
+    for k in range(len(cov)) if pivots is None else pivots:
+        own = np.arange(len(cov)) == k
+        left, pivot = left & ~own, jnp.sqrt(jnp.maximum(rest[k, k], floor[k]))
+        below = jnp.where(left & (rest[k, k] > floor[k]), rest[:, k] / pivot, 0) if left.any() else 0 * floor
+        columns.append(jnp.where(own, pivot, below))
         rest = rest - outer(below, below)
     return jnp.stack(columns, 1)
 

@@ -16,6 +16,7 @@ from jax.extend import source_info_util
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from memjax.compiling._cache import repairing
+from memjax.compiling._skipping import is_map
 
 QUICKLY: Any = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 # A program with no layout is many tiny loops. XLA's older emitters, where it has them, compile those sooner.
@@ -61,6 +62,8 @@ def counted(jaxpr: Jaxpr, looped: bool = False, seen: dict[Any, tuple[int, int]]
             inner = [counted(each, inside, seen) for each in jaxprs_in_params(equation.params)]
             if equation.primitive.name == "call_exported":
                 inner = [STORED_COUNTS.get(equation.params["exported"], (0, 0))]
+            if looped and is_map(equation.primitive, equation.params, [var.aval for var in equation.outvars]):
+                inner = [(operations, numbers * equation.params["length"]) for operations, numbers in inner]
             sizes = (getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars))
             counts += inner or [(1, max(sizes, default=0))] * looped
         seen[jaxpr, looped] = sum(count[0] for count in counts), sum(count[1] for count in counts)

@@ -1,9 +1,11 @@
 """Laying a batch's program out for a GPU, which pays for every kernel that it launches."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
@@ -11,6 +13,7 @@ from memjax.compiling._batches import Axes, mapped
 from memjax.compiling._flat import flattened
 from memjax.compiling._operations import ELEMENTWISE, elementwise
 from memjax.compiling._program import Operation, Program
+from memjax.compiling._skipping import is_map
 
 _WRITTEN_OUT = 32  # sums of up to this many terms
 
@@ -30,8 +33,10 @@ def on_gpu(*arguments: Any, program: ClosedJaxpr, axes: Axes) -> Sequence[Any]:
     return [_flipped(x) for x in jaxpr_as_fun(_mirrored(batch))(*map(_flipped, arguments))]
 
 
-def _written_out(closed: ClosedJaxpr) -> ClosedJaxpr:
+def _written_out(closed: ClosedJaxpr, *, looped: bool = False) -> ClosedJaxpr:
     """Make a program's small products and sums elementwise, in place of a kernel or a library call for each.
+
+    A map inside a while loop is a substep's blocks, traced for a CPU. They go side by side again.
 
     XLA's CPU backend must not fuse the result: it would copy the terms into each other without end.
     """
@@ -41,7 +46,12 @@ def _written_out(closed: ClosedJaxpr) -> ClosedJaxpr:
             # Under `vmap`, a stack would not keep the members along its first axis.
             axis = operation.params["axis"]
             return [lax.concatenate([lax.expand_dims(x, [axis]) for x in inputs], axis)]
-        return elementwise(operation.with_bodies(_written_out), inputs, _WRITTEN_OUT)
+        if looped and is_map(operation.primitive, operation.params, [program.avals[i] for i in operation.outputs]):
+            body = operation.params["jaxpr"]
+            axes = tuple(0 if jnp.ndim(x) > one.ndim else None for x, one in zip(inputs, body.in_avals, strict=True))
+            return jax.vmap(jaxpr_as_fun(_written_out(body)), axes, axis_size=operation.params["length"])(*inputs)
+        inner = functools.partial(_written_out, looped=looped or operation.primitive.name == "while")
+        return elementwise(operation.with_bodies(inner), inputs, _WRITTEN_OUT)
 
     program = Program(closed, on_cpu=False)
     return jax.make_jaxpr(lambda *arguments: program.run(arguments, apply))(*closed.in_avals)

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from memjax._polynomials import horner
 from memjax.compiling._program import Operation
 
 MOST_COST = 8  # dearer operations need not be told apart
@@ -19,6 +20,9 @@ _LARGE = 4096
 # Sums of up to this many terms are written out, if they are small and if they are large. The library takes seven times
 # as long for a stack of 6 by 6 matrices.
 _WRITTEN_OUT = (4, 8)
+
+# So many sines at once take the C library longer than a series, which ends where its terms round away at pi / 2.
+_WAVES, _POWERS = 16, {"f": 14, "d": 22}
 
 _SUMS = {"dot_general", "reduce_sum"}
 _REDUCTIONS = {*_SUMS, "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or", "argmax", "argmin"}
@@ -73,7 +77,22 @@ def apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
     """Apply an operation. Small products become elementwise, which XLA can fuse, in place of library calls."""
     if operation.primitive.name in _SUMS and is_plain(operation, inputs := [jnp.asarray(x) for x in inputs]):
         return elementwise(operation, inputs, _WRITTEN_OUT[_terms(operation, inputs)[1] >= _LARGE])
+    if operation.primitive.name in ("sin", "cos") and inputs[0].size >= _WAVES and inputs[0].dtype.char in "fd":
+        return [_wave(jnp.asarray(inputs[0]), odd=operation.primitive.name == "sin")]
     return operation.bind(inputs)
+
+
+def _wave(x: Any, *, odd: bool) -> Any:
+    """Compute a sine or a cosine by a series that LLVM vectorises, to within the rounding of `x`.
+
+    Half turns are taken off in two parts (Cody and Waite, Software Manual for the Elementary Functions, 1980).
+    """
+    turns, coarse = lax.round(x / math.pi, lax.RoundingMethod.TO_NEAREST_EVEN), round(math.pi * 256) / 256
+    # The sine of the nearest float to pi is what that float lacks.
+    x = x - turns * coarse - turns * (math.pi - coarse + math.sin(math.pi))
+    powers = range(odd, _POWERS[x.dtype.char], 2)
+    series = horner([(-1) ** (k // 2) / math.factorial(k) for k in powers], x * x)
+    return jnp.clip(series * x if odd else series, -1, 1) * (1 - 2 * turns + 4 * lax.floor(turns / 2))
 
 
 def elementwise(operation: Operation, inputs: Sequence[Any], most: int) -> Sequence[Any]:

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 
+from memjax.compiling._packing import call_p, packed
+
 CONTROL = {"scan", "while", "cond"}
 _COMPARED = 4096  # constants of up to this many elements are compared by value
 # Calls whose bodies are inlined, with the parameter that holds the body.
@@ -20,6 +22,7 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "memjax_region": "program",
+    call_p.name: "program",
 }
 _IDENTITIES = {"stop_gradient", "copy", "nonbatchable"}
 
@@ -122,6 +125,8 @@ class Program:
             elif primitive.name == "loop_tangent":
                 traced = jax.make_jaxpr(functools.partial(primitive.impl, **params))
                 outputs = self._inline(traced(*(var.aval for var in equation.invars)), inputs)
+            elif primitive.name in CONTROL and self._on_cpu and (joined := packed(equation)):
+                outputs = self._inline(joined, inputs)
             else:
                 key = (primitive, inputs, *params.items())
                 if key not in self._seen:

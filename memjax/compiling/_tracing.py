@@ -29,6 +29,11 @@ def once(function: Callable[..., Any]) -> Callable[..., Any]:
 scan = jax.disable_jit(False)(jax.lax.scan)
 
 
+def recomputed(function: Function) -> Function:
+    """Run a function again in the reverse pass. For one of many small values, that is cheaper than storing them."""
+    return cast(Function, jax.checkpoint(function, prevent_cse=False))
+
+
 def put(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
     """Give `leaves` with `values` at `places`."""
     replaced = dict(zip(places, values, strict=True))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from memjax._linalg import diagonal, is_single, root
 from memjax._status import Status, flag
 from memjax._trees import select, stack, take
+from memjax.compiling._tracing import recomputed
 from memjax.filtering._belief import Belief, mean_and_cov
 from memjax.filtering._dynamics import Dynamics, Scalar, Vector
 from memjax.filtering._events import EventLog, Tally
@@ -153,10 +154,7 @@ class Engine(eqx.Module):
                 bayes = functools.partial(update, sensor=sensor)
                 # A belief may come from a filter with another sensor.
                 last = last if len(last) == sensor.noise.size else jnp.zeros(sensor.noise.size, y.dtype)
-            # Running the update again in the reverse pass is cheaper than storing its intermediate values.
-            seen = jax.checkpoint(
-                lambda sheets, last: bayes(self.method, dynamics, sheets, y=y, last_outliers=last), prevent_cse=False
-            )(after.sheets, last)
+            seen = recomputed(lambda: bayes(self.method, dynamics, predicted.sheets, y=y, last_outliers=last))()
             after, notes = State(seen.sheets, seen.outliers, taken, closed), summed([notes, seen.notes])
             log_likelihood, innovation = log_likelihood + seen.log_likelihood, seen.innovation
         return after, Info(

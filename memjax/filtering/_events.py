@@ -84,18 +84,19 @@ class EventLog(eqx.Module):
         return EventLog(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], self.windows), self.valid, self.observed)
 
 
-def read_events(events: Events, modes: Sequence[Mode], start: Scalar, end: Scalar) -> EventLog:
+def read_events(events: Events, modes: Sequence[Mode], start: Any, spans: Any) -> EventLog:
     """Check events against a system and a recording. Known values get errors, and traced ones make it invalid."""
     if not isinstance(events, Events):
         raise TypeError(f"`events` is a {type(events).__name__}; pass `Events(times)`.")
     if events.times.ndim != 1:
         raise ValueError(f"The events' times have shape {events.times.shape}; for several recordings use `run_batch`.")
     observed = _places(events, modes)
-    given = events.times, events.std, -1.0 if events.which is None else events.which, start, end
+    given = events.times, events.std, -1.0 if events.which is None else events.which, start, spans
     # JAX takes milliseconds over one short list, and a batch of trials has thousands of them.
     xp: Any = jnp if is_traced(given) else np
     held: Any = jax.lax.stop_gradient if xp is jnp else np.asarray
-    *columns, start, end = (xp.asarray(each, start.dtype) for each in given)
+    *columns, start, spans = (xp.asarray(each, start.dtype) for each in given)
+    end = start + spans.sum()
     order, blank = xp.argsort(columns[0]), np.full(1, np.nan, start.dtype)
     times, std, which = (xp.concatenate([column[order], blank]) for column in xp.broadcast_arrays(*columns))
     real, eps = ~xp.isnan(times), float(np.finfo(times.dtype).eps)
@@ -107,19 +108,22 @@ def read_events(events: Events, modes: Sequence[Mode], start: Scalar, end: Scala
     centres, std = times - (_REACH + 0.5) * xp.maximum(least - std, 0), xp.maximum(std, least)
     halfway = (centres + xp.append(centres[1:], never)) / 2
     closes = held(xp.where(real, xp.minimum(centres + _REACH * std, halfway), 2 * never))
-    coarse = (std <= rounding) & (rounding > _ROUGH * gaps)
-    unknown = ~xp.isin(which, np.arange(-(events.which is None), len(observed), dtype=which.dtype))
+    coarse = (std <= rounding) & (rounding > _ROUGH * gaps) & real
     faults = {
-        "An event is not after the prior's time, or two are at one time.": ~(gaps > 0),
+        "An event is not after the prior's time, or two are at one time.": ~(gaps > 0) & real,
         f"An event is after the last of `ts`, or within {_REACH:g} timing errors of it; add a later time, with a "
-        "missing sample.": ~(closes <= end),
+        "missing sample.": ~(closes <= end) & real,
         "The events' times are too coarse for their floating-point type; subtract the first time from all.": coarse,
-        f"The events' `which` must hold places in `jumps`, from 0 to {len(observed) - 1}.": unknown,
     }
-    found = (xp.stack(list(faults.values())) & real[None]).any(1)
-    if xp is np and found.any():
-        raise ValueError(list(faults)[found.argmax()])
-    return EventLog(Window(centres, std, closes, which), xp.asarray(~found.any() & xp.isfinite(std).all()), observed)
+    if events.which is not None:
+        places, each = (x if is_traced(events) else np.asarray(x) for x in (events.which, events.times))
+        unknown = ((places % 1 != 0) | (places < 0) | (places >= len(observed))) & (each == each)
+        faults[f"The events' `which` must hold places in `jumps`, from 0 to {len(observed) - 1}."] = unknown
+    for message, fault in faults.items():
+        if not is_traced(fault) and fault.any():
+            raise ValueError(message)
+    valid = ~xp.concatenate(list(faults.values())).any() & xp.isfinite(std).all()
+    return EventLog(Window(centres, std, closes, which), xp.asarray(valid), observed)
 
 
 def _places(events: Events, modes: Sequence[Mode]) -> tuple[Place, ...]:

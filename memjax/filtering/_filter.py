@@ -268,13 +268,8 @@ class MomentFilter(eqx.Module):
                     self.sensor.check_invertible(ys, prior.mean, prior.cov, origin, u)
         # Inside a transform, the user's functions may close over values that could not be checked.
         checked = (known and is_outermost()) or None
-        return Series(Inputs(origin, spans, ys, us, noise), valid, self._events(events, origin, spans), checked)
-
-    def _events(self, events: Events | None, origin: Array, spans: Array) -> EventLog | None:
-        if events is None:
-            return None
-        end = origin + spans.sum() if is_traced((origin, spans)) else np.asarray(origin) + np.sum(np.asarray(spans))
-        return read_events(events, self.system.modes(), origin, end)
+        log = None if events is None else read_events(events, self.system.modes(), origin, spans)
+        return Series(Inputs(origin, spans, ys, us, noise), valid, log, checked)
 
     def _begin(self, prior: Prior, series: Series) -> tuple[Engine, State, Inputs, Array]:
         """Give the engine, its first state, the inputs of each step, and the flags that hold for all steps."""

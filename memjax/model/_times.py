@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from memjax._arrays import as_constant, as_float, as_numpy, is_traced, unmasked
+from memjax._arrays import as_argument, as_constant, as_float, as_numpy, is_traced, unmasked
 
 # A step is resolved if it spans this many floating-point numbers.
 _TICKS_PER_STEP = 20
@@ -15,9 +15,15 @@ _COLLAPSED_TICK = 0.01
 
 
 def intervals(ts: Any, t0: Any = None) -> tuple[Float[Array, ""], Float[Array, " time"], Bool[Array, ""]]:
+    """Give what `host_intervals` does, as JAX's arrays."""
+    origin, spans, valid = host_intervals(ts, t0)
+    return as_float(origin), as_float(spans), valid if is_traced(valid) else as_constant(valid)
+
+
+def host_intervals(ts: Any, t0: Any) -> tuple[Any, Any, Any]:
     """Compute the length of the interval that ends at each time.
 
-    Known times are subtracted in float64, whatever JAX's precision. Times may repeat.
+    Known times are subtracted in float64, whatever JAX's precision, and stay NumPy's. Times may repeat.
 
     Args:
         ts: The times, as a list, an array or a table's column.
@@ -59,7 +65,7 @@ def intervals(ts: Any, t0: Any = None) -> tuple[Float[Array, ""], Float[Array, "
     finite = xp.isfinite(dts)
     valid = finite.all() & started & (dts[1:] >= 0).all() & ~coarse
     origin = xp.where(xp.isfinite(start), start, 0)
-    return as_float(origin), as_float(xp.where(finite & (dts >= 0), dts, 0)), as_constant(valid) if known else valid
+    return as_argument(origin), as_argument(xp.where(finite & (dts >= 0), dts, 0)), valid
 
 
 def _numbers(name: str, value: Any) -> Any:

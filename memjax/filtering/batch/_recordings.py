@@ -11,14 +11,16 @@ from memjax._arrays import as_numpy, floats_to_arrays, is_traced, unmasked
 from memjax._status import Status
 from memjax._trees import take
 from memjax.filtering._engine import Inputs
+from memjax.filtering._events import read_events
 from memjax.filtering._filter import MomentFilter, Series, checked_noise
 from memjax.filtering.batch._known import Known, read_known, with_arrays
 from memjax.filtering.batch._names import Model
 from memjax.maxent._density import MaxEntDensity
 from memjax.model._events import Events
+from memjax.model._hybrid import Mode
 from memjax.model._prior import Gaussian, Prior
 from memjax.model._sensor import Sensor
-from memjax.model._times import intervals
+from memjax.model._times import host_intervals
 
 
 class Recordings(NamedTuple):
@@ -107,11 +109,11 @@ def lay_out(
         ts, ys, us, noise, events = [ts], [ys], [us], [noise], [events]
     starts = _items("t0", t0, len(ys)) if several and _depth(t0) else [t0] * len(ys)
     priors, own_priors = _priors(prior, len(ys))
-    columns = ts, ys, starts, us, noise, events
+    columns, modes = (ts, ys, starts, us, noise, events), flt.system.modes()
 
     def one(k: int) -> Series:
         with _naming(k, several):
-            return _series(flt, *(column[k] for column in columns))
+            return _series(modes, *(column[k] for column in columns))
 
     length = len(one(0).inputs.span)
     if logs is None and all(isinstance(column, _Rows) for column in (ys, us, noise)) and padded(length) == length:
@@ -250,9 +252,9 @@ def _priors(prior: Any, count: int) -> tuple[Sequence[Prior], bool]:
     return _Rows(_arrays(prior), count), True
 
 
-def _series(flt: MomentFilter, ts: Any, ys: Any, t0: Any, us: Any, noise: Any, events: Events | None) -> Series:
+def _series(modes: Sequence[Mode], ts: Any, ys: Any, t0: Any, us: Any, noise: Any, events: Events | None) -> Series:
     """Lay one recording out on the host. Its times are subtracted in float64."""
-    origin, spans, valid = map(np.asarray, intervals(ts, t0))
+    origin, spans, valid = map(np.asarray, host_intervals(ts, t0))
     us = jax.tree.map(lambda leaf: leaf.astype(spans.dtype), _arrays(us))
     ys = None if ys is None else as_numpy(ys, spans.dtype)
     inputs: Any = Inputs(origin, spans, ys, us, _arrays(checked_noise(noise)))  # pyright: ignore[reportArgumentType]
@@ -262,7 +264,7 @@ def _series(flt: MomentFilter, ts: Any, ys: Any, t0: Any, us: Any, noise: Any, e
                 raise ValueError(
                     f"`{name}` has shape {leaf.shape}, but there are {len(spans)} times; give one row for each."
                 )
-    return Series(inputs, valid, flt._events(events, inputs.start, inputs.span))  # pyright: ignore[reportArgumentType]
+    return Series(inputs, valid, None if events is None else read_events(events, modes, origin, spans))  # pyright: ignore[reportArgumentType]
 
 
 def _pad(series: Series, length: int) -> Series:

@@ -8,7 +8,6 @@ The likelihood moves a little with the lengths of the steps, so its gradient tak
 next, and at a kink or in a stiff flow that chain can grow without bound. So only the first few are differentiated.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -33,18 +32,37 @@ def tolerance(width: int) -> float:
 
 
 def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Scalar:
-    """Combine the errors of several Gaussians.
+    """Give the square of the error of several Gaussians.
 
     A sample can make a light one heavy, and a rare one can carry most of a mean. So each counts by the fourth root of
     its weight. The very lightest count less: their errors are erratic, and would make the steps chaotic.
     """
-    return root(jnp.sum(root(weights) * weights / (weights + _LIGHT) * jnp.fmin(errors, _LIGHT**-0.5) ** 2))
+    return jnp.sum(root(weights) * weights / (weights + _LIGHT) * jnp.fmin(errors, _LIGHT**-0.5) ** 2)
 
 
-def total(smooth: Sequence[Scalar], erratic: Sequence[Scalar]) -> Scalar:
-    """Add up the errors of a substep. Those at guards are `erratic`: they switch on and off, and have no derivative."""
-    # Unlike `root`, this keeps the NaN of a trial that has overflowed.
-    return jnp.sqrt(jnp.sum(jnp.stack([*smooth, *jax.lax.stop_gradient(erratic)]) ** 2) + TINY**2)
+class Errors(NamedTuple):
+    """What a substep gets wrong, in terms that add up over its parts."""
+
+    flights: Scalar
+    """How far paths and rates miss their polynomials, from `combined`."""
+    bend: Scalar
+    """The mean bend of the flow. A part that bends much has to be split before it goes on."""
+    guards: Scalar
+    """How far distances miss their cubics, from `combined`."""
+    misplaced: Scalar
+    """The mass that crosses a guard unseen, or that a reset or a slide puts in the wrong place."""
+    again: Scalar
+    """The mass that has landed, and should have jumped again."""
+
+    def total(self, *, heard: bool) -> Scalar:
+        """Add them up. The errors at guards switch on and off, and have no derivative.
+
+        Where the crossing of a diffusive guard is `heard` as an event, its density comes from the very edge of the
+        mass, which a little noise behind the guard distorts.
+        """
+        erratic = self.guards + self.misplaced**2 + (root(self.again) / 6 if heard else self.again**2)
+        # Unlike `root`, this keeps the NaN of a trial that has overflowed.
+        return jnp.sqrt(self.flights + (self.bend / 10) ** 2 + jax.lax.stop_gradient(erratic) + TINY**2)
 
 
 def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:

@@ -19,7 +19,7 @@ from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering.closed_form._choice import choose, share_guards
 from memjax.filtering.closed_form._contact import impact_of, settle
-from memjax.filtering.closed_form._control import combined, total
+from memjax.filtering.closed_form._control import Errors, combined
 from memjax.filtering.closed_form._flow import Flow, Motion, fly
 from memjax.filtering.closed_form._flux import Packets, conserving, guard_packets
 from memjax.filtering.closed_form._layout import Layout, Slot, gathered, members
@@ -46,7 +46,9 @@ class Outcome(NamedTuple):
     """The mass whose hops or switches were not followed."""
     astray: Scalar
     """The mass behind a guard that should have stopped it."""
-    error: Scalar
+    exposed: Scalar
+    """The mass of the parts that could jump."""
+    errors: Errors
 
 
 class _Leaving(NamedTuple):
@@ -69,15 +71,15 @@ def _generations(layout: Layout) -> list[Layout]:
     return [layout, packets] if packets.landings else [layout]
 
 
-def slots_of(layout: Layout) -> list[Slot]:
-    """Tell where each piece of an outcome belongs."""
-    slots, back = (
-        [*layout.slots, *(slot for each in _generations(layout) for slot in each.landed.slots)],
-        layout.returns[0],
-    )
+def pieces_of(layout: Layout) -> tuple[np.ndarray, list[Slot]]:
+    """Tell from which part each piece of an outcome comes, and where it belongs."""
+    sources, slots, back = [np.arange(len(layout.slots))], [*layout.slots], layout.returns[0]
+    for k, each in enumerate(_generations(layout)):
+        sources.append(sources[k][each.landings.source // (k + 1)])
+        slots += each.landed.slots
     for edge, row in zip(back.edges, back.source, strict=True):
         slots.append(Slot(edge.target, layout.labels.after(layout.landed.slots[row // 2].label, edge[:2])))
-    return slots
+    return np.concatenate([*sources, layout.landings.source[back.source // 2]]), slots
 
 
 class Substep(NamedTuple):
@@ -100,17 +102,17 @@ class Substep(NamedTuple):
 
     def without_jumps(self, flows: Flow) -> Outcome:
         """Give the outcome far from every guard."""
-        blanks = take(flows.end, np.zeros(len(slots_of(self.layout)) - len(self.layout.slots), int))
+        blanks = take(flows.end, np.zeros(len(pieces_of(self.layout)[0]) - len(self.layout.slots), int))
         pieces, zero = concatenate([flows.end, blanks._replace(weight=0 * blanks.weight)]), 0 * self.length
-        return Outcome(pieces, jax.tree.map(jnp.zeros_like, flows.bend), zero, zero, zero, zero)
+        return Outcome(pieces, jax.tree.map(jnp.zeros_like, flows.bend), zero, zero, zero, zero, Errors(*[zero] * 5))
 
     def with_jumps(self, flows: Flow, levels: Level | None) -> Outcome:
         """Give the outcome of the parts' flows. `levels` has their guards at both ends."""
         layout, *later = _generations(self.layout)
         first = self._divide(layout, flows, jnp.ones_like(flows.error), levels)
         image, flights = self._land(layout, first)
-        errors = [combined(flows.start.weight, first.error), combined(flights.end.weight, flights.error)]
-        at_guards = [dot(first.weights, jax.vmap(_unevenness)(first.packets.mass, image))]
+        error = combined(flows.start.weight, first.error) + combined(flights.end.weight, flights.error)
+        misplaced = dot(first.weights, jax.vmap(_unevenness)(first.packets.mass, image))
         pieces, jumps = [flights.end], self._counted(layout, first.weights)
         for packets in later:
             second = self._divide(packets, flights, 1 - first.packets.times.ravel(), None)
@@ -122,16 +124,17 @@ class Substep(NamedTuple):
             last = self._land(
                 packets, second._replace(packets=jax.tree.map(lambda x: x[:, None], Packets(times, mass)))
             )[1]
-            errors += [combined(flights.end.weight, second.error), combined(last.end.weight, last.error)]
+            error += combined(flights.end.weight, second.error) + combined(last.end.weight, last.error)
             pieces, jumps = [second.survivors, last.end], jumps + self._counted(packets, second.weights)
 
-        resting, astray, facing = 0 * jumps, 0 * jumps, None
+        resting = astray = again = zero = 0 * jumps
+        facing = None
         if layout.returns[0] and first.levels is not None:
             velocities = jnp.repeat(take(flows.motion.velocity.mean(1), layout.landings.source), 2, 0)
             times, points, normals = ungrouped((first.packets.times, first.packets.mass.mean, first.levels.normal))
             crossings = Crossing(points, normals, velocities, jnp.where(flights.end.weight > NOTHING**2, 1 - times, 0))
             slid = slide(self.model, layout, self.t + self.length, self.length, pieces[0], crossings)
-            at_guards.append(dot(take(pieces[0].weight, layout.returns[0].source), slid.error))
+            misplaced += dot(take(pieces[0].weight, layout.returns[0].source), slid.error)
             pieces, resting, facing = [slid.stayed, *pieces[1:], slid.returned], slid.returned.weight.sum(), slid.facing
             jumps += resting
 
@@ -147,16 +150,14 @@ class Substep(NamedTuple):
             landed, astray = settled.mass, dot(landed.weight, settled.astray)
             resting += dot(landed.weight, settled.resting)
             again = dot(landed.weight, settled.again)
-            # An event's density comes from the very edge of the mass, which a little noise behind the guard distorts.
-            heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
-            at_guards.append(root(root(again)) / 2.5 if heard else again)
 
         shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
         sizes = shares * jnp.sum(image.bend * image.mass.weight, 1)
         sizes = gathered(sizes, members(layout.landings.source, range(len(layout.slots)))).sum(1)
         bend = first.bend._replace(size=first.bend.size + sizes)
         pieces = concatenate([first.survivors, landed, *pieces[1:]])
-        return Outcome(pieces, bend, jumps, resting, astray, total(errors, at_guards))
+        errors = Errors(error, zero, zero, misplaced, again)
+        return Outcome(pieces, bend, jumps, resting, astray, flows.start.weight.sum(), errors)
 
     def _divide(self, layout: Layout, flows: Flow, ages: Array, levels: Level | None) -> _Leaving:
         """Divide Gaussians that flew through the last share `ages` of the substep."""

@@ -86,20 +86,28 @@ def points_of(
     *,
     roughly: bool = False,
 ) -> Points:
-    """Lay out points for a function that is affine in all but these `states`. They come first in the factor."""
-    if not (bent := len(states)):
+    """Lay out points for a function that is affine in all but these `states`.
+
+    Only those need columns of the factor. One step along each other state gives the slope in it.
+    """
+    if not states:
         return Points(mean[..., None, :])
-    order = np.argsort([k not in states for k in range(mean.shape[-1])], kind="stable")
-    back = np.argsort(order)
+    bent, straight = np.array(sorted(states)), np.setdiff1d(np.arange(mean.shape[-1]), [*states])
     # A slope comes from differences, so a flat Gaussian is widened until they keep a third of the digits.
     least = float(jnp.finfo(mean.dtype).eps) ** (2 / 3)
 
     def one(mean: Array, cov: Array) -> Points:
-        floor = jax.lax.stop_gradient((resolution(mean) + least * jnp.abs(mean)) ** 2 + least * jnp.abs(diagonal(cov)))
-        factor = cholesky(take(take(cov + floor[None] * identity(mean), order).T, order))
-        factor, whiten = take(factor, back), take(solve_lower(factor, identity(mean)).T, back).T
-        nodes = jnp.asarray(_rule(len(mean), bent, roughly).nodes, mean.dtype)
-        return Points(mean[None] + dot(nodes, factor.T), factor[:, :bent], whiten)
+        eye, variances = identity(mean), jnp.abs(diagonal(cov))
+        floor = jax.lax.stop_gradient((resolution(mean) + least * jnp.abs(mean)) ** 2 + least * variances)
+        factor = cholesky(cov + floor[None] * eye, bent.tolist())
+        whiten = solve_lower(*take((factor, eye), bent))
+        nodes = _rule(len(mean), len(bent), roughly).nodes.astype(mean.dtype)
+        x = mean[None] + dot(jnp.asarray(nodes[:, : len(bent)]), factor.T)
+        if len(straight):
+            steps = jnp.sqrt(variances + floor)
+            x += nodes[:, len(bent) :] @ np.eye(len(mean), dtype=mean.dtype)[straight] * steps[None]
+            whiten = jnp.concatenate([whiten, take((eye - dot(factor, whiten)) / steps[:, None], straight)])
+        return Points(x, factor, whiten)
 
     return lifted(one, mean.ndim - 1)(mean, cov)
 

@@ -6,24 +6,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from memjax._linalg import diagonal, dot, is_single, ramp, resolution, root
-from memjax._polynomials import horner
+from memjax._linalg import is_single, ramp
 from memjax._status import Status, flag
-from memjax._trees import select, take
+from memjax._trees import select
 from memjax.compiling._loop import while_loop
 from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._control import TOLERANCE, Trial, combined, followed, tolerance, total
-from memjax.filtering.closed_form._flow import RELATIVE, Flow, Linear
+from memjax.filtering.closed_form._attempt import attempt
+from memjax.filtering.closed_form._control import TOLERANCE, Trial, tolerance
+from memjax.filtering.closed_form._flow import Linear
 from memjax.filtering.closed_form._jumps import Substep
-from memjax.filtering.closed_form._layout import Layout, gathered
+from memjax.filtering.closed_form._layout import Layout
 from memjax.filtering.closed_form._leap import can_leap, leap
-from memjax.filtering.closed_form._level import NOTHING, Level, look_ahead, read_guards
+from memjax.filtering.closed_form._level import NOTHING
 from memjax.filtering.closed_form._listening import Listener, close_window
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._regroup import Attempt, forget_jumps, regroup, tidied
+from memjax.filtering.closed_form._regroup import forget_jumps, regroup, tidied
 
 
 class Progress(NamedTuple):
@@ -44,6 +44,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     """Carry the parts over the interval of `dynamics`."""
     allowed, longest = tolerance(layout.labels.width), Linear.of(model).longest() if model.is_linear else jnp.inf
     longest = longest if dynamics.max_step is None else jnp.minimum(longest, dynamics.max_step)
+    heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
 
     @inlined
     def turn(before: Progress) -> Progress:
@@ -51,27 +52,27 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
             covered, leapt = leap(model, layout, before.remaining, before.parts, before.trial.failures == 0)
             before = before._replace(remaining=before.remaining * (1 - covered), parts=leapt)
         substep, fraction, forced = _plan(model, layout, dynamics, before, longest, max_substeps)
-        attempt = _attempt(substep, before.parts)
-        outcome, (_, _, t, length, _, listener, fading) = attempt.outcome, substep
-        accepted, trial = before.trial.judge(length, outcome.error / allowed, forced, before.substeps)
+        tried = attempt(substep, before.parts)
+        outcome, (_, _, t, length, _, listener, fading) = tried.outcome, substep
+        error = outcome.errors.total(heard=heard)
+        accepted, trial = before.trial.judge(length, error / allowed, forced, before.substeps)
         if model.is_linear and not layout.rates:
             trial = jax.lax.stop_gradient(trial)  # only guards set such steps, so their derivatives would all be zero
         if listener is not None:
             # A substep that an event has cut short says nothing against a longer one.
             resumed = accepted & (4 * length < before.trial.length)
             trial = trial._replace(length=jnp.where(resumed, before.trial.length, trial.length))
-        parts, lost = regroup(substep, attempt, accepted)
+        parts, lost = regroup(substep, tried, accepted)
 
-        status = flag(forced & ~((outcome.error < 10 * TOLERANCE) & (length < 3 * longest)), Status.UNRESOLVED)
+        status = flag(forced & ~((error < 10 * TOLERANCE) & (length < 3 * longest)), Status.UNRESOLVED)
         status |= flag(outcome.resting > TOLERANCE, Status.AT_REST) | before.status
         status |= flag(outcome.astray * fading > 2 * TOLERANCE, Status.UNRESOLVED)
         if is_single(t):
-            swallowed = jnp.sum(jnp.where(jax.vmap(_swallowed)(attempt.flows), before.parts.weight, 0))
-            status |= flag(swallowed * fading > 0.5, Status.ROUNDED | Status.UNRESOLVED)
+            status |= flag(tried.swallowed * fading > 0.5, Status.ROUNDED | Status.UNRESOLVED)
         jumps, tally = before.jumps + outcome.jumps, before.tally
         if listener is not None:
-            parts, tally, heard = close_window(layout, listener, t + length, parts)
-            status, jumps = status | heard, jumps + (tally.closed - listener.tally.closed).astype(t.dtype)
+            parts, tally, missed = close_window(layout, listener, t + length, parts)
+            status, jumps = status | missed, jumps + (tally.closed - listener.tally.closed).astype(t.dtype)
         remaining = jnp.where((fraction < 1) & jnp.isfinite(parts.weight.sum()), before.remaining - length, 0)
         counts = before.substeps + 1, jumps, before.lost + lost
         return select(
@@ -108,42 +109,3 @@ def _plan(
     left = jax.lax.stop_gradient(1 / fraction - 1)
     substep = Substep(model, layout, t, fraction * before.remaining, left, listener, fading)
     return substep, fraction, ~(fraction > least)
-
-
-def _attempt(substep: Substep, parts: Mass) -> Attempt:
-    """Take a substep, and estimate its error."""
-    model, layout, t, length, *_ = substep
-    # An empty part has no say in the step, so it stays where it is.
-    flows = substep.fly(layout, parts, jnp.where(parts.weight > 0, jnp.ones_like(t), 0))
-    flows = flows._replace(end=flows.end._replace(weight=followed(parts.weight, jax.lax.stop_gradient(flows.error))))
-    # A part that bends much has to be split before it goes on.
-    errors, at_guards = [combined(parts.weight, flows.error), dot(parts.weight, flows.bend.size) / 10], []
-    bend, levels, quiet, astray = flows.bend, None, jnp.asarray(not layout.landings), 0 * length
-    if guards := layout.guards:
-        ends = jax.tree.map(lambda *leaves: jnp.stack(leaves, 1), flows.start, flows.end)
-        sighting = read_guards(model, guards, jnp.stack([t, t + length]), length, ends, flows.motion)
-        own, levels = take(flows, guards.source), sighting.level
-        outlook = look_ahead(model, guards, t, length, own, sighting)
-        at_guards = [combined(own.end.weight, outlook.error), dot(own.end.weight, outlook.unseen)]
-        bend = jax.tree.map(lambda flow, walls: flow + walls.sum(1), bend, gathered(sighting.bend, layout.own_guards))
-        quiet = dot(own.end.weight, outlook.reach) < NOTHING
-        behind = jax.vmap(Level.astray)(jax.tree.map(lambda leaf: leaf[:, 0], levels), own.start)
-        astray = dot(own.start.weight, jnp.where(guards.each(lambda edge: edge.jump.when is None), behind, 0))
-    if layout.rates or substep.listener is not None:
-        outcome, quiet = substep.with_jumps(flows, levels), jnp.asarray(False)
-    elif guards:
-        # Far from every guard, a substep is little more than Kalman's prediction.
-        outcome = jax.lax.cond(quiet, lambda: substep.without_jumps(flows), lambda: substep.with_jumps(flows, levels))
-    else:
-        outcome = substep.without_jumps(flows)
-    error = total([*errors, outcome.error], at_guards)
-    bend, astray = jax.tree.map(jnp.add, (bend, astray), (outcome.bend, outcome.astray))
-    return Attempt(flows, outcome._replace(bend=bend, astray=astray, error=error), quiet)
-
-
-def _swallowed(flow: Flow) -> Bool[Array, ""]:
-    """Tell whether rounding loses a change of the mean that would soon add up to a deviation."""
-    change, deviation = jnp.abs(horner(flow.path[1:], 1.0)), root(diagonal(flow.end.cov))
-    lost = change < jnp.finfo(change.dtype).eps / 2 * jnp.abs(flow.start.mean)
-    matters = (change > RELATIVE / 4 * deviation) & (change**2 > RELATIVE * diagonal(horner(flow.noises, 1.0)))
-    return jnp.any(lost & matters & (deviation > 4 * resolution(flow.start.mean)))

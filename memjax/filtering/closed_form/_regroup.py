@@ -1,7 +1,5 @@
 """The end of a substep: from the survivors and the inflows of every sheet back to its parts."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +10,10 @@ from memjax._trees import grouped, select, take, ungrouped
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering._repair import floored
-from memjax.filtering.closed_form._flow import RELATIVE, Flow
+from memjax.filtering.closed_form._attempt import Attempt
+from memjax.filtering.closed_form._flow import RELATIVE
 from memjax.filtering.closed_form._foresight import foresee
-from memjax.filtering.closed_form._jumps import Outcome, Substep, slots_of
+from memjax.filtering.closed_form._jumps import Substep, pieces_of
 from memjax.filtering.closed_form._layout import Layout, gathered, members
 from memjax.filtering.closed_form._reduction import GENTLE, SHARP, Choice, Shares, bridged_gaps, merge_all, pair_up
 from memjax.filtering.closed_form._slices import UNSPLIT, Cut, slice_up
@@ -24,20 +23,10 @@ _SPLIT = 0.8  # the share of a part's variance that is split; the rest keeps the
 _BENT = 0.03  # the bend, in deviations, from which that holds in full
 
 
-class Attempt(NamedTuple):
-    """A substep before it is judged."""
-
-    flows: Flow
-    outcome: Outcome
-    """With the bend and the error of everything."""
-    quiet: Bool[Array, ""]
-    """Whether no mass that matters could jump."""
-
-
 def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tuple[Mass, Scalar]:
     """Reduce the pieces of each sheet to its parts. Also give how much of the belief's shape the substep lost."""
     model, layout, (pieces, bend, *_) = substep.model, substep.layout, attempt.outcome
-    width, slots, old = layout.labels.width, slots_of(layout), take(pieces, slice(len(layout.slots)))
+    width, slots, old = layout.labels.width, pieces_of(layout)[1], take(pieces, slice(len(layout.slots)))
     bent = jax.lax.stop_gradient(dot(old.weight, jnp.minimum(bend.size, 1)))
     splits = width > UNSPLIT and (model.bends_anywhere or bool(layout.walls))
     if len(slots) == len(layout.slots) and not splits:
@@ -45,10 +34,10 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
 
     shares = jax.vmap(normalise)(grouped(old.weight, width))[1]
     per_interval = model.interval / (substep.length + TINY**2)
-    averaged = bend, jax.tree.map(lambda leaf: leaf[:, 1] * per_interval, attempt.flows.motion)
+    averaged = bend, jax.tree.map(lambda leaf: leaf * per_interval, attempt.motion)
     bend, motion = jax.tree.map(lambda leaf: jax.vmap(dot)(shares, grouped(leaf, width)), averaged)
     if splits and layout.guards and model.jumps_bend:
-        sheets = jax.vmap(pool)(grouped(old, width))
+        sheets = emptied(jax.vmap(pool)(grouped(old, width)))
         whole = Layout.of(model.modes, layout.labels.with_width(1))
         bend = jax.tree.map(jnp.add, bend, foresee(model, whole, substep.t + substep.length, sheets, motion))
     split = _SPLIT * ramp(root(bend.size), RELATIVE, _BENT) * float(splits)
@@ -61,7 +50,8 @@ def regroup(substep: Substep, attempt: Attempt, accepted: Bool[Array, ""]) -> tu
         parts, lost = _reduce(sheets, width, cuts, GENTLE if trickles else SHARP)
         return ungrouped(parts), bent + lost
 
-    return jax.lax.cond(~accepted | (attempt.quiet & (jnp.max(split) == 0)), lambda: (old, bent), reduced)
+    unchanged = (attempt.outcome.exposed == 0) & (jnp.max(split) == 0)
+    return jax.lax.cond(~accepted | unchanged, lambda: (old, bent), reduced)
 
 
 def forget_jumps(layout: Layout, parts: Mass) -> tuple[Mass, Scalar]:

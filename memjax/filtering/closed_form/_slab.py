@@ -26,7 +26,7 @@ from memjax.maxent._quadrature import gauss_legendre
 
 Pair = Float[Array, " 2"]
 
-_NODES, _REACH = 24, 7.0  # the nodes between the guards, which are cut off this many deviations from the mean
+_NODES, _REACH = 16, 7.0  # the nodes between the guards, which are cut off this many deviations from the mean
 _PASSES = 5  # Newton steps for `a` and `b`, each followed by half a step for the layers
 _LAYERS = (0.5, 40.0)  # thicker layers differ by a factor alone, and thinner ones fall between the nodes
 _STEP = 1.0  # the longest Newton step
@@ -69,9 +69,11 @@ def _log_density(near: Scalar, far: Scalar, peclets: Pair, origin: Scalar) -> Sc
     width = near + far
     u = near - width * unit
 
-    def logs_at(u: Array, a: Scalar, b: Scalar, layers: Pair) -> Array:
-        distances = jnp.maximum(jnp.stack([near - u, far + u]), TINY**0.25)
-        return u * (a - b * u / 2) + jnp.log(jnp.prod(-jnp.expm1(-layers[:, None] * distances), 0) / distances[0])
+    powers = widths[:, None] * jnp.stack([u**k for k in range(5)], 1)
+
+    def moments(a: Scalar, b: Scalar, layers: Pair) -> Array:
+        cuts = (1 - jnp.exp(layers[0] * (u - near))) * (1 - jnp.exp(-layers[1] * (far + u)))
+        return dot(jnp.exp(jnp.minimum(u * (a - b * u / 2), _REACH**2)) * cuts, powers)
 
     def wanted(a: Scalar, b: Scalar, layers: Pair) -> Pair:
         fading = jnp.exp(-layers * width)
@@ -80,11 +82,10 @@ def _log_density(near: Scalar, far: Scalar, peclets: Pair, origin: Scalar) -> Sc
 
     def improve(state: tuple[Scalar, Scalar, Pair], _: None) -> tuple[tuple[Scalar, Scalar, Pair], None]:
         a, b, layers = state
-        shares = jax.nn.softmax(logs_at(u, *state) + jnp.log(widths * unit))
-        features = jnp.stack([u, (1 - u * u) / 2])
-        miss = dot(features, shares)
-        centred = features - miss[:, None]
-        (p, q), (_, r) = dot(centred * shares[None], centred.T)
+        sums = moments(*state)
+        _, m1, m2, m3, m4 = sums / sums[0]
+        # The mean and the covariance of `u` and of `(1 - u^2) / 2`.
+        miss, (p, q, r) = (m1, (1 - m2) / 2), (m2 - m1**2, (m1 * m2 - m3) / 2, (m4 - m2**2) / 4)
         step = jnp.stack([r * miss[0] - q * miss[1], p * miss[1] - q * miss[0]]) / (p * r - q * q + TINY)
         step /= jnp.sqrt(1 + dot(step, step) / _STEP**2)
         a, b = a - step[0], b - step[1]
@@ -92,5 +93,7 @@ def _log_density(near: Scalar, far: Scalar, peclets: Pair, origin: Scalar) -> Sc
 
     zero = jnp.zeros_like(near)
     start = zero, zero + 1, wanted(zero, zero + 1, jnp.full_like(peclets, _LAYERS[1]))
-    state = scan(improve, start, None, length=_PASSES)[0]
-    return logs_at(origin[None], *state)[0] - jax.nn.logsumexp(logs_at(u, *state) + jnp.log(widths * unit * width**2))
+    a, b, layers = scan(improve, start, None, length=_PASSES)[0]
+    mass, distances = moments(a, b, layers)[0], jnp.maximum(jnp.stack([near - origin, far + origin]), TINY**0.25)
+    cuts = jnp.prod(-jnp.expm1(-layers * distances))
+    return origin * (a - b * origin / 2) + jnp.log(cuts / (distances[0] * width * mass))
