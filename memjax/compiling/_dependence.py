@@ -16,6 +16,7 @@ _LINEAR = {
     "pad", "gather", "scatter", "scatter-add", "scatter-sub", "dynamic_slice", "dynamic_update_slice",
 }  # fmt: skip
 _PRODUCTS = {"mul", "dot_general", "scatter-mul", "conv_general_dilated"}
+_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2"}
 
@@ -25,8 +26,9 @@ class Shape(enum.IntEnum):
 
     CONSTANT = 0
     AFFINE = 1
-    CONTINUOUS = 2
-    STEPPED = 3
+    SMOOTH = 2
+    CONTINUOUS = 3
+    STEPPED = 4
 
 
 class Form(NamedTuple):
@@ -82,7 +84,8 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     shapes, read = [form.shape for form in inputs], frozenset().union(*(form.read for form in inputs))
     real = all(jnp.issubdtype(getattr(var.aval, "dtype", bool), jnp.inexact) for var in equation.outvars)
     linear = name in _LINEAR or (name in _PRODUCTS and sum(map(bool, shapes)) == 1) or (name == "div" and not shapes[1])
-    least = Shape.STEPPED if name in _STEPS or not real else Shape.AFFINE if linear else Shape.CONTINUOUS
+    least = Shape.AFFINE if linear else Shape.CONTINUOUS if name in _KINKS else Shape.SMOOTH
+    least = Shape.STEPPED if name in _STEPS or not real else least
     within = (f.shape for body in inner if not linear for f in _forms(body, [Form(Shape.AFFINE)] * len(body.invars)))
     bends = frozenset().union(*(form.bends for form in inputs), read if least > Shape.AFFINE else ())
     form = Form(max(least, *shapes, *within), (read,), bends)

@@ -46,6 +46,8 @@ def _written_out(closed: ClosedJaxpr, *, looped: bool = False) -> ClosedJaxpr:
             # Under `vmap`, a stack would not keep the members along its first axis.
             axis = operation.params["axis"]
             return [lax.concatenate([lax.expand_dims(x, [axis]) for x in inputs], axis)]
+        if operation.primitive.name == "dot_general" and (terms := _terms(operation, inputs)):
+            return [functools.reduce(lax.add, (elementwise(operation, factors, 1)[0] for factors in terms))]
         if looped and is_map(operation.primitive, operation.params, [program.avals[i] for i in operation.outputs]):
             body = operation.params["jaxpr"]
             axes = tuple(0 if jnp.ndim(x) > one.ndim else None for x, one in zip(inputs, body.in_avals, strict=True))
@@ -55,6 +57,16 @@ def _written_out(closed: ClosedJaxpr, *, looped: bool = False) -> ClosedJaxpr:
 
     program = Program(closed, on_cpu=False)
     return jax.make_jaxpr(lambda *arguments: program.run(arguments, apply))(*closed.in_avals)
+
+
+def _terms(product: Operation, factors: Sequence[Any]) -> list[list[Any]]:
+    """Slice the factors of a short product for each term. XLA would store all terms before it summed them."""
+    (left, right), _ = product.params["dimension_numbers"]
+    count = factors[0].shape[left[0]] if len(left) == 1 else 0
+    pairs = list(zip(factors, (*left, *right), strict=False))
+    return [
+        [lax.slice_in_dim(x, k, k + 1, axis=axis) for x, axis in pairs] for k in range(count * (count <= _WRITTEN_OUT))
+    ]
 
 
 def _mirrored(closed: ClosedJaxpr) -> ClosedJaxpr:

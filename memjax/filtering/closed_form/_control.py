@@ -62,7 +62,7 @@ class Errors(NamedTuple):
         """
         erratic = self.guards + self.misplaced**2 + (root(self.again) / 6 if heard else self.again**2)
         # Unlike `root`, this keeps the NaN of a trial that has overflowed.
-        return jnp.sqrt(self.flights + (self.bend / 10) ** 2 + jax.lax.stop_gradient(erratic) + TINY**2)
+        return jnp.sqrt(self.flights + (self.bend / 10) ** 2 + erratic + TINY**2)
 
 
 def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:

@@ -197,7 +197,7 @@ class Substep(NamedTuple):
         if guards:
             hazards = gathered(losses.hazard[: len(guards)], layout.own_guards)
             contested = functools.partial(_contested, diffusive=losses.side is not None)
-            error += jax.lax.stop_gradient(jax.vmap(contested)(hazards, same, flows.reflected))
+            error += jax.vmap(contested)(hazards, same, flows.reflected)
 
         places = np.argsort(layout.exits.ravel(), kind="stable")[layout.origins]
         (shares, shifts), (times, mass) = take(ungrouped(division[1:]), places), take(packets, layout.origins)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 from memjax._linalg import is_single, ramp
 from memjax._status import Status, flag
 from memjax._trees import select
+from memjax.compiling._dependence import Shape
 from memjax.compiling._loop import while_loop
 from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, Scalar
@@ -44,6 +45,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     """Carry the parts over the interval of `dynamics`."""
     allowed, longest = tolerance(layout.labels.width), Linear.of(model).longest() if model.is_linear else jnp.inf
     longest = longest if dynamics.max_step is None else jnp.minimum(longest, dynamics.max_step)
+    kinked = model.shape("drift", "noise", "rate") > Shape.SMOOTH
     heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
 
     @inlined
@@ -56,8 +58,8 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
         outcome, (_, _, t, length, _, listener, fading) = tried.outcome, substep
         error = outcome.errors.total(heard=heard)
         accepted, trial = before.trial.judge(length, error / allowed, forced, before.substeps)
-        if model.is_linear and not layout.rates:
-            trial = jax.lax.stop_gradient(trial)  # only guards set such steps, so their derivatives would all be zero
+        if kinked:
+            trial = jax.lax.stop_gradient(trial)
         if listener is not None:
             # A substep that an event has cut short says nothing against a longer one.
             resumed = accepted & (4 * length < before.trial.length)
@@ -106,6 +108,6 @@ def _plan(
     fraction = jnp.clip(asked, least, 1)
     # A last substep that is about to vanish, as a parameter changes, must change nothing.
     fading = jnp.where(before.substeps > 0, ramp(1 / jnp.maximum(asked, 1), 0, 0.5), 1)
-    left = jax.lax.stop_gradient(1 / fraction - 1)
+    left = 1 / fraction - 1
     substep = Substep(model, layout, t, fraction * before.remaining, left, listener, fading)
     return substep, fraction, ~(fraction > least)

@@ -18,7 +18,7 @@ from memjax.filtering.closed_form._points import Points, Reading, bend_of, lifte
 
 # The nodes of a reset's noise, by the most that the reset does with it. An even number of Gauss-Hermite nodes has none
 # at the kink of `abs`. A step is placed by equally likely nodes, to half of one node's probability.
-_NODES = {Shape.CONSTANT: 1, Shape.AFFINE: 2, Shape.CONTINUOUS: 4, Shape.STEPPED: 256}
+_NODES = {Shape.CONSTANT: 1, Shape.AFFINE: 2, Shape.SMOOTH: 4, Shape.CONTINUOUS: 4, Shape.STEPPED: 256}
 
 
 class Image(NamedTuple):
