@@ -2,7 +2,8 @@
 
 The slices are a smooth partition of unity along one direction, so one operation splits what is wide and merges what is
 alike. Their edges follow the sheet's mean and deviation, and not the old parts. So a small change in one substep is not
-amplified by the next, as it is by clustering.
+amplified by the next, as it is by clustering. With many parts, each slice is cut again along a
+direction of its own.
 
 Let `u` be the coordinate along the direction. A piece has the mean `m` and the variance `s^2` in `u`, and the state has
 the covariance `g` with it. Only the share `a` of that variance is split. For an edge `e` that is blurred by `h`, put
@@ -18,9 +19,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from memjax._linalg import TINY, diagonal, dot, identity, outer, principal, ramp, sandwich, solve_lower
+from memjax._trees import ungrouped
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering._normal import density_and_tail
@@ -32,6 +34,7 @@ UNSPLIT = 2
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
 _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
+_TWICE = 64  # from this many parts on, a second direction gains more than thinner slices would
 _BLUR = 0.7  # of an edge in deviations, times the number of slices; a sharper edge makes the likelihood rough
 _NEWS = 0.02  # the old parts are cut anew in full once this much of the variance is split or new
 # Until noise has mixed the old slices, their direction counts this many times as much as the bend's. They
@@ -53,16 +56,48 @@ class Cut(NamedTuple):
     """The most of the old parts that is cut anew."""
 
 
+class _Slices(NamedTuple):
+    """What each slice takes of each piece. Its moments about the piece's mean are multiples of `g` and `g g^T`."""
+
+    masses: Shares
+    shifts: Shares
+    squeezes: Shares
+
+
 def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
     """Cut a sheet's pieces, the old parts first, into `width` parts. Also give the share of each from each piece."""
-    across, share, noise, fading = cut
-    total, weights = normalise(pieces.weight)
+    places = np.arange(len(pieces.weight))
+    fine = 2 ** ((width.bit_length() - 2) // 2) if width >= _TWICE else 1
+    homes = np.eye(width, len(places), dtype=bool).reshape(-1, fine, len(places))
+    # An inflow stands just after the slice that it came from.
+    ranks = (places % width // fine + 0.5 * (places >= width)) / len(homes) - 0.5
+    slices, gains = _sliced(pieces, homes.any(1), ranks, cut)
+    if fine == 1:
+        return _merged(pieces, slices, gains)
+
+    def again(own: _Slices, homes: Array, ranks: Array) -> tuple[Mass, Shares]:
+        masses = own.masses + TRACE
+        shifts, squeezes = own.shifts / masses, own.squeezes / masses
+        covs = pieces.cov + (squeezes - shifts**2)[:, None, None] * jax.vmap(outer)(gains, gains)
+        within = Mass(pieces.weight * masses, pieces.mean + shifts[:, None] * gains, covs)
+        # Loyalty to the old direction would amplify small changes here, where a slice is nearly round.
+        return _merged(within, *_sliced(within, homes, ranks, cut._replace(noise=None)))
+
+    return ungrouped(jax.vmap(again)(slices, homes, np.linspace(-0.5, 0.5, fine) @ homes))
+
+
+def _sliced(
+    pieces: Mass, homes: Bool[Array | np.ndarray, "part piece"], ranks: Float[Array | np.ndarray, " piece"], cut: Cut
+) -> tuple[_Slices, Float[Array, "piece state"]]:
+    """Choose a direction and cut along it. `homes` has the old parts of each slice, and `ranks` their order."""
+    (across, share, noise, fading), width, old = cut, len(homes), homes.any(0)
+    weights = normalise(pieces.weight)[1]
     sheet, dtype = pool(pieces._replace(weight=weights)), weights.dtype
     offsets, factor = pieces.mean - sheet.mean[None], metric_factor(sheet.mean, sheet.cov)
     whiten = solve_lower(factor, identity(factor))
-    white, places = dot(offsets, whiten.T), np.arange(len(weights))
-    weighted, old = white.T * weights[None], places < width
-    order = dot(weighted, jnp.asarray((places % width + 0.5 * ~old) / width - 0.5, dtype))
+    white = dot(offsets, whiten.T)
+    weighted = white.T * weights[None]
+    order = dot(weighted, jnp.asarray(ranks, dtype))
     order *= jax.lax.rsqrt(dot(order, order) + TINY**0.4)
 
     bend = sandwich(factor.T, across)
@@ -86,7 +121,14 @@ def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
     news = share + dot(weights, jnp.where(old, 0, 1 + jnp.sum(white**2, 1)))
     # Less suffices as the direction turns away from the old slices, since their order flips at a right angle.
     anew = jnp.where(old, ramp(jnp.minimum(news / _NEWS, fading), 0, alignment + TINY**0.4), 1)[None]
-    masses = anew * jnp.maximum(masses, 0) + (1 - anew) * np.eye(width, len(weights), dtype=dtype)
+    masses = anew * jnp.maximum(masses, 0) + (1 - anew) * homes.astype(dtype)
+    return _Slices(masses, anew * shifts, anew * squeezes), gains
+
+
+def _merged(pieces: Mass, slices: _Slices, gains: Float[Array, "piece state"]) -> tuple[Mass, Shares]:
+    total, weights = normalise(pieces.weight)
+    centre = dot(weights, pieces.mean)
+    offsets = pieces.mean - centre[None]
 
     def merge(masses: Array, shifts: Array, squeezes: Array) -> tuple[Mass, Array]:
         weight = dot(masses, weights)
@@ -95,9 +137,9 @@ def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
         apart = offsets - mean[None]
         spread = dot((shares[:, None] * apart + 2 * shifts[:, None] * gains).T, apart)
         cov = dot(shares, pieces.cov) + (spread + spread.T) / 2 + dot(gains.T * squeezes[None], gains)
-        return Mass(total * weight, sheet.mean + mean, cov), shares
+        return Mass(total * weight, centre + mean, cov), shares
 
-    return jax.vmap(merge)(masses, anew * shifts, anew * squeezes)
+    return jax.vmap(merge)(*slices)
 
 
 def _oriented(direction: Vector, order: Vector) -> tuple[Vector, Scalar]:
