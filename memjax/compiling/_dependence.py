@@ -18,6 +18,7 @@ _LINEAR = {
 _PRODUCTS = {"mul", "dot_general", "scatter-mul", "conv_general_dilated"}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 _STEPS = {"sign", "floor", "ceil", "round", "rem"}
+_SMOOTH = {"hypot", "softplus", "log_sigmoid", "sinc"}  # functions of JAX that compare only to keep their precision
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2"}
 
 
@@ -79,6 +80,8 @@ def _forms(jaxpr: Jaxpr, arguments: Sequence[Form]) -> list[Form]:
 
 def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if equation.params.get("name") in _SMOOTH:
+        name, inner = "smooth", []
     if name in _CALLS and len(inner) == 1:
         return _forms(inner[0], inputs)
     shapes, read = [form.shape for form in inputs], frozenset().union(*(form.read for form in inputs))

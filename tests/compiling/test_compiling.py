@@ -12,6 +12,7 @@ from memjax.compiling._flat import flattened
 from memjax.compiling._gpu import on_gpu
 from memjax.compiling._loop import while_loop
 from memjax.compiling._region import _FEW, region
+from memjax.compiling._skipping import map_where
 
 
 def looped(rate, count):
@@ -144,6 +145,46 @@ def test_region_takes_constant_unused_and_empty_arguments(length, optimised):
         jax.tree.map(np.testing.assert_allclose, ours, function(*map(jnp.asarray, arguments)))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_loop_whose_arrays_are_joined_keeps_every_value_and_type(dtype, optimised):
+    def function(x, rows, large):
+        def step(state, row):
+            (count, flag, x, large), (matrix, seen) = state, row
+            x, flag = jax.lax.cond(seen, lambda: (matrix @ x, ~flag), lambda: (x * jnp.inf, flag))
+            x = jnp.where(seen, x, 1)
+            return (count + 1, flag, x, large.at[count % 7].add(x[0])), (count, flag, jnp.outer(x, x), x[:0])
+
+        # No float32 holds this count.
+        return jax.lax.scan(step, (jnp.int32(2**30 + 1), jnp.asarray(True), x, large), rows, reverse=True)
+
+    rng = np.random.default_rng(0)
+    arguments = np.ones(3, dtype), (rng.normal(size=(5, 3, 3)).astype(dtype), np.arange(5) != 2), np.zeros(5000, dtype)
+    ours, plain = jax.jit(functools.partial(region, function))(*arguments), jax.jit(function)(*arguments)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, strict=True), ours, plain)
+    np.testing.assert_array_equal(ours[1][0], plain[1][0])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_many_sines_are_right_to_the_rounding_of_their_angles(dtype, optimised):
+    x = np.r_[0, np.geomspace(1e-20, 1e6, 500), -np.linspace(0, 50, 500), np.pi / 2 * np.arange(9)].astype(dtype)
+    waves = jax.jit(functools.partial(region, lambda x: (jnp.sin(x), jnp.cos(x))))
+    (sines, cosines), eps = map(np.asarray, waves(x)), np.finfo(dtype).eps
+    assert "stablehlo.sine" not in waves.lower(x).as_text() and cosines[0] == 1
+    assert (np.abs(sines - np.sin(x, dtype=float)) <= 2 * eps * np.abs(x)).all()
+    assert (np.abs(cosines - np.cos(x, dtype=float)) <= 2 * eps * (1 + np.abs(x))).all()
+    assert np.isnan(waves(x + dtype(np.inf))).all()
+
+
+@pytest.mark.parametrize("wrap", REGIONS)
+def test_a_map_that_skips_entries_has_the_gradient_of_the_others(wrap):
+    def function(scale, rows):
+        return map_where(rows[:, 0] > 0, lambda row: jnp.log(scale * row), rows).sum()
+
+    # The log of a skipped row would not be a number.
+    value, slope = jax.jit(jax.value_and_grad(wrap(function)))(2.0, np.array([[1.0, 2], [-1, -2], [3, 4]]))
+    np.testing.assert_allclose([value, slope], [np.log(2**4 * 24), 4 / 2])
+
+
 def test_region_takes_the_constants_that_fill_a_branchs_residuals(optimised):
     def function(x):
         def body(carry, k):
@@ -198,6 +239,7 @@ def test_the_layout_for_a_gpu_keeps_every_value_and_has_no_matrix_product(member
         def turn(state):
             k, x = state
             wide = jnp.pad(jnp.stack([x, x[::-1]]).T, ((0, 0), (1, 0)))[:, ::2].reshape(2, 3)
+            wide += map_where(x[:2] > 0.9, lambda row: row * x, wide)
             return k + 1, jnp.sin(
                 wide[0] @ matrices[k] + jnp.argmax(wide, 0).astype(float) + np.arange(6.0).reshape(3, 2)[:, 1]
             )
@@ -209,6 +251,6 @@ def test_the_layout_for_a_gpu_keeps_every_value_and_has_no_matrix_product(member
     arguments = np.random.default_rng(0).normal(size=(members, 4, 3, 3)), np.ones(3), np.arange(members)
     program = jax.make_jaxpr(function)(arguments[0][0], arguments[1], arguments[2][0])
     batch = jax.make_jaxpr(functools.partial(on_gpu, program=program, axes=(0, None, 0)))(*arguments)
-    assert "dot_general" not in str(batch)
+    assert "dot_general" not in str(batch) and str(batch).count("scan[") == 1
     for found, right in zip(jaxpr_as_fun(batch)(*arguments), jax.vmap(function, (0, None, 0))(*arguments), strict=True):
         np.testing.assert_allclose(found, right, rtol=1e-12)

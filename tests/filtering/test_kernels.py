@@ -115,6 +115,7 @@ def test_points_give_the_moments_of_a_cubic_and_of_a_product():
         (lambda x: jnp.ones(2), Shape.CONSTANT),
         (lambda x: jnp.eye(2) @ x.at[1].multiply(-0.8) / 3 + jnp.where(jnp.arange(2) > 0, x, 1), Shape.AFFINE),
         (lambda x: x[0] * x[1], Shape.SMOOTH),
+        (lambda x: jnp.hypot(x[0], x[1]), Shape.SMOOTH),
         (lambda x: jnp.clip(x, -1, 1), Shape.CONTINUOUS),
         (lambda x: jnp.abs(x), Shape.CONTINUOUS),
         (lambda x: x + jnp.sign(x), Shape.STEPPED),

@@ -117,3 +117,9 @@ def test_heard_impacts_sharpen_a_noisy_track():
 def test_bad_events_get_an_error_that_names_the_cause(events, words):
     with pytest.raises(ValueError, match=words):
         mj.MomentFilter(Clicks()).run(START, [1.0, 3.0], None, t0=0.0, events=events())
+
+
+def test_a_wrong_place_of_a_jump_is_named_even_where_the_times_are_traced():
+    flt, events = mj.MomentFilter(Clicks()), mj.Events([1.0], which=3)
+    with pytest.raises(ValueError, match="`which`"):
+        jax.eval_shape(lambda ts: flt.run(START, ts, None, t0=0.0, events=events), np.array([1.0, 3.0]))

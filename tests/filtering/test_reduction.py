@@ -75,6 +75,17 @@ def test_the_slices_of_a_gaussian_add_up_to_it_far_into_the_tails():
     assert parts.cov.max() < 0.4
 
 
+def test_many_slices_are_narrow_in_two_directions_and_keep_the_moments():
+    cov = np.array([[1.0, 0.3], [0.3, 2.0]])
+    whole = Mass(jnp.full(64, 1 / 64), jnp.ones((64, 2)), jnp.tile(cov, (64, 1, 1)))
+    parts, sources = jax.jit(lambda whole: slice_up(whole, 64, Cut(jnp.diag(jnp.array([1.0, 0.3])), 0.8)))(whole)
+    for after, before in zip(pool(parts)[:3], (1, [1, 1], cov), strict=True):
+        np.testing.assert_allclose(after, before, atol=1e-8)
+    np.testing.assert_allclose(sources.sum(1), 1)
+    shares = np.linalg.eigvals(np.linalg.solve(cov, np.tensordot(parts.weight, parts.cov, 1)))
+    assert shares.min() > 0.1 and shares.max() < 0.6  # one direction would leave a share of 1
+
+
 def test_the_two_ways_out_of_a_corner_stay_apart_and_meet_again():
     sides = [mj.Jump(mj.Plane(normal, -1.0)) for normal in ([1, 0], [-1, 0], [0, 1], [0, -1])]
     modes = [mj.Mode(lambda t, x, u: x, None, sides)]
