@@ -152,13 +152,18 @@ def turn_cost(text: str) -> Counter[str]:
     return max(map(cost, re.findall(r"body=%([^\s,]+)", text)), key=lambda total: total["kernels"])
 
 
-def _compile_for(device: Any, name: str, runs: int) -> Any:
+def _compile_for(device: Any, name: str, runs: int, gradient: bool) -> Any:
     system, sensor, prior, ts, t0 = build(name)
     shape = (runs, _SAMPLES, *sensor.noise.std.shape)
 
-    def run(ys: Any) -> Any:
-        result = mj.MomentFilter(system, sensor).run(prior, ts[0] * np.arange(1, _SAMPLES + 1), ys, t0=t0)
-        return result.mean, result.log_likelihood, result.ok
+    (first, *others), structure = jax.tree.flatten(system)
+
+    def value(first: Any, ys: Any) -> Any:
+        flt = mj.MomentFilter(structure.unflatten([first, *others]), sensor)
+        result = flt.run(prior, ts[0] * np.arange(1, _SAMPLES + 1), ys, t0=t0)
+        return result.log_likelihood, (result.mean, result.ok)
+
+    run = functools.partial(jax.value_and_grad(value, has_aux=True) if gradient else value, first)
 
     ys = jax.ShapeDtypeStruct(shape, float, sharding=jax.sharding.SingleDeviceSharding(device))
     return jax.jit(jax.vmap(run)).lower(ys).compile({"xla_gpu_autotune_level": "0"})
@@ -173,7 +178,8 @@ def kernels(argv: Sequence[str]) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     shown = ("camera", "hockey", "rod")
     others = [name for name in (*BALLS, *CASES) if name not in shown]
-    options = start(kernels.__doc__, shown, 16_384, argv=argv, others=others, pinned=False)
+    gradient = "count the gradient in the first parameter"
+    options = start(kernels.__doc__, shown, 16_384, argv=argv, others=others, pinned=False, gradient=gradient)
     try:
         device = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1").devices[0]
     except RuntimeError as error:
@@ -182,7 +188,7 @@ def kernels(argv: Sequence[str]) -> None:
     row("case", *counts, "compile s", header=True)
     for name in options.scenarios:
         began = time.process_time()
-        program = _compile_for(device, name, options.runs)
+        program = _compile_for(device, name, options.runs, options.gradient)
         seconds, turn = time.process_time() - began, turn_cost(program.as_text())
         sizes = (size / options.runs / 1e3 for size in (turn["bytes"], program.memory_analysis().temp_size_in_bytes))
         row(name, turn["kernels"], turn["products"], turn["loops"], *sizes, seconds)

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive
+from jax.interpreters import ad
 from jaxtyping import Array, Bool
 
 from memjax.compiling._tracing import recomputed, run, scan, trace
@@ -21,7 +21,7 @@ def map_where(needed: Bool[Array, " entry"], function: Callable[[Any], Any], ent
         return None, jax.lax.cond(
             need,
             recomputed(lambda: run(jaxpr, constants, *leaves)),
-            lambda: [jnp.zeros(var.aval.shape, var.aval.dtype) for var in jaxpr.outvars],
+            lambda: [ad.zeros_like_aval(var.aval) for var in jaxpr.outvars],
         )
 
     return structure.unflatten(scan(step, None, (needed, jax.tree.leaves(entries)))[1])

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, identity, outer, sandwich
 from memjax._trees import take
+from memjax.filtering._normal import cut
 from memjax.maxent._basis import exponents, monomials
 from memjax.maxent._moments import affine, convolve
 
@@ -126,6 +127,13 @@ def spread_along(mass: Mass, direction: Float[Array, " state"]) -> tuple[Float[A
     covariance = dot(mass.cov, direction)
     deviation = jnp.sqrt(jnp.maximum(dot(direction, covariance), TINY**2))
     return deviation, covariance / deviation
+
+
+def cut_along(mass: Mass, clearance: Float[Array, ""], gain: Float[Array, " state"]) -> Mass:
+    """Keep what is less than `clearance` deviations behind the mean, along the `gain` of `spread_along`."""
+    part = cut(clearance)
+    cov = mass.cov + (part.variance - 1) * outer(gain, gain)
+    return Mass(mass.weight * part.mass, mass.mean + part.mean * gain, cov)
 
 
 def rescale_along(mass: Mass, direction: Float[Array, " state"], factor: Float[Array, ""]) -> Mass:

@@ -32,19 +32,20 @@ def test_blocks_of_parts_give_what_all_parts_at_once_do(monkeypatch):
 
 @pytest.mark.slow
 def test_the_gradient_in_a_corner_follows_the_lengths_that_its_guards_set():
-    def end(restitution):
+    def end(half):
         def side(axis):
-            return mj.Jump(mj.Plane(-np.eye(4)[axis], -0.5), lambda t, x, u: x.at[2 + axis].multiply(-restitution))
+            return mj.Jump(mj.Plane(-np.eye(4)[axis], -half), lambda t, x, u: x.at[2 + axis].multiply(-0.8))
 
         table = mj.Mode(lambda t, x, u: jnp.array([x[2], x[3], 0, 0]), constant(0, 0, 0.3, 0.3), [side(0), side(1)])
         start = prior((0.3, 0.3, 1.5, 1.5), (0.06, 0.06, 0.2, 0.2))
         result = mj.MomentFilter(system(table)).propagate(start, [0.1, 0.2, 0.3], t0=0.0)
         return jnp.concatenate([result.mean[-1], result.std[-1]]), result.substeps
 
-    both = jax.jit(lambda restitution: jax.jvp(end, (restitution,), (1.0,), has_aux=True))
-    _, slope, substeps = both(0.8)
+    both = jax.jit(lambda half: jax.jvp(end, (half,), (1.0,), has_aux=True))
+    _, slope, substeps = both(0.5)
     assert substeps.max() > 1
-    np.testing.assert_allclose(slope, (both(0.8 + 1e-6)[0] - both(0.8 - 1e-6)[0]) / 2e-6, atol=2e-6)
+    # The lengths after the eighth are held constant, which costs 0.002. Holding them all would cost 0.3.
+    np.testing.assert_allclose(slope, (both(0.5 + 1e-6)[0] - both(0.5 - 1e-6)[0]) / 2e-6, atol=0.005)
 
 
 def test_the_gradient_through_a_kink_is_that_of_the_true_paths():

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, diagonal, dot, outer, ramp, sandwich
+from memjax._linalg import TINY, diagonal, dot, ramp, sandwich
 from memjax._trees import take, ungrouped
 from memjax.compiling._tracing import scan
 from memjax.filtering._dynamics import Scalar
-from memjax.filtering._mass import Mass, normalise, spread_along
+from memjax.filtering._mass import Mass, cut_along, normalise, spread_along
 from memjax.filtering._normal import cut
 from memjax.filtering.closed_form._layout import Layout, gathered
 from memjax.filtering.closed_form._level import FAR, Level
@@ -63,14 +63,7 @@ def choose(layout: Layout, packets: Mass, levels: Level, same: Array | None) -> 
 def _on_condition(mass: Mass, level: Level, sign: Scalar) -> Mass:
     """Keep the side of a condition that has this sign, or all if that is zero."""
     clearance, gain = level.armed(mass.cov)
-    return _cut(mass, jnp.where(sign == 0, 2 * FAR, jnp.maximum(sign * clearance, -2 * FAR)), sign * gain)
-
-
-def _cut(mass: Mass, clearance: Scalar, gain: Array) -> Mass:
-    part = cut(clearance)
-    return Mass(
-        mass.weight * part.mass, mass.mean + part.mean * gain, mass.cov + (part.variance - 1) * outer(gain, gain)
-    )
+    return cut_along(mass, jnp.where(sign == 0, 2 * FAR, jnp.maximum(sign * clearance, -2 * FAR)), sign * gain)
 
 
 def _taken_before(covs: Array, levels: Level, same: Square) -> Float[Array, "guard 2 guard"]:
@@ -101,6 +94,6 @@ def _without(mass: Mass, losses: Float[Array, " guard"], slopes: Float[Array, "g
     def lose(mass: Mass, loss: tuple[Scalar, Array]) -> tuple[Mass, None]:
         left = jnp.maximum(mass.weight - loss[0], 0)
         clearance = 2**0.5 * jax.lax.erf_inv((1 - least) * (2 * jnp.minimum(left / (mass.weight + TINY), 1) - 1))
-        return _cut(mass, clearance, -spread_along(mass, loss[1])[1])._replace(weight=left), None
+        return cut_along(mass, clearance, -spread_along(mass, loss[1])[1])._replace(weight=left), None
 
     return scan(lose, mass, (losses, slopes))[0]

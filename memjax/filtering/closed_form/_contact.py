@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, dot, identity, outer, ramp, resolution, root
-from memjax._trees import stack, take
+from memjax._trees import concatenate, stack, take
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
-from memjax.filtering._mass import Mass, move, pool, spread_along
+from memjax.filtering._mass import Mass, cut_along, move, pool, spread_along
 from memjax.filtering._normal import LEAST_RATIO, cut
 from memjax.filtering._rest import balanced, damping
 from memjax.filtering.closed_form._flow import RELATIVE, Motion
@@ -144,13 +144,8 @@ def _hop_on(
 
     deviation, gain = spread_along(mass, normal)
     signs = jnp.asarray([1, -1], mean.dtype)
-    sides = cut(jnp.maximum(signs * level.distance / deviation, -2 * jnp.log(1 / TINY) ** 0.5))
-    halves = [
-        Mass(
-            weight, mass.mean + signs[k] * sides.mean[k] * gain, mass.cov + (sides.variance[k] - 1) * outer(gain, gain)
-        )
-        for k, weight in enumerate((sides.mass[0], jnp.maximum(sides.mass[1] - share, 0)))
-    ]
+    clearances = jnp.maximum(signs * level.distance / deviation, -2 * jnp.log(1 / TINY) ** 0.5)
+    sides = jax.vmap(cut_along, (None, 0, 0))(mass._replace(weight=signs[0]), clearances, outer(signs, gain))
 
     speed = root(square + floor)
     steady = ramp((level.agitation / 6 + slowing * root(floor)) / (slowing * speed + TINY**2), *_FED)
@@ -158,8 +153,8 @@ def _hop_on(
     forgotten = ramp((age + left) * slowing / (speed + TINY**2), start, end)
     # Once half has fallen back, what a Gaussian leaves in front of the guard is mostly its own tail.
     over = forgotten * ramp(share, 0, 0.5)
-    pieces = stack([*halves, rested._replace(weight=share)])
-    weights = (1 - over) * pieces.weight + over * jnp.asarray([0, 0, 1], over.dtype)
+    pieces, weights = concatenate([sides, stack([rested])]), [sides.weight[0], jnp.maximum(sides.weight[1] - share, 0)]
+    weights = (1 - over) * jnp.stack([*weights, share]) + over * jnp.asarray([0, 0, 1], over.dtype)
     return pool(pieces._replace(weight=weights))._replace(weight=mass.weight), share * forgotten
 
 

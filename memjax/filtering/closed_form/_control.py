@@ -5,7 +5,8 @@ II.4), made continuous. A trial that only just fails is repeated at nearly its o
 failure raises the bar. So no step jumps as a parameter changes, and neither does the likelihood.
 
 The likelihood moves a little with the lengths of the steps, so its gradient takes those in. But each length sways the
-next, and at a kink or in a stiff flow that chain can grow without bound. So only the first few are differentiated.
+next, and in a stiff flow that chain can grow without bound. So only the first few are differentiated, and none where
+the flow has a kink, at which the chain is chaotic.
 """
 
 from typing import NamedTuple
@@ -20,10 +21,12 @@ from memjax.filtering._dynamics import Scalar
 TOLERANCE = 0.02
 """In deviations, or as a share of the mass: a fifth of the error that a whole run should keep to."""
 
+DIFFERENTIATED = 8
+"""The steps of an interval whose lengths have derivatives. Twice as many can treble a gradient."""
+
 _ORDER = 4  # the power of the step with which the error of a cubic grows
 _GROWTH = 4.0  # the most by which a trial is longer than the last step; it is shorter by up to twice that
 _LIGHT = 1e-4  # below this weight a Gaussian loses its say in the step
-_DIFFERENTIATED = 8  # the steps of an interval whose lengths have derivatives; twice as many can treble a gradient
 
 
 def tolerance(width: int) -> float:
@@ -55,14 +58,14 @@ class Errors(NamedTuple):
     """The mass that has landed, and should have jumped again."""
 
     def total(self, *, heard: bool) -> Scalar:
-        """Add them up. The errors at guards switch on and off, and have no derivative.
+        """Add them up.
 
         Where the crossing of a diffusive guard is `heard` as an event, its density comes from the very edge of the
         mass, which a little noise behind the guard distorts.
         """
-        erratic = self.guards + self.misplaced**2 + (root(self.again) / 6 if heard else self.again**2)
+        again = root(self.again) / 6 if heard else self.again**2
         # Unlike `root`, this keeps the NaN of a trial that has overflowed.
-        return jnp.sqrt(self.flights + (self.bend / 10) ** 2 + erratic + TINY**2)
+        return jnp.sqrt(self.flights + (self.bend / 10) ** 2 + self.guards + self.misplaced**2 + again + TINY**2)
 
 
 def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:
@@ -77,14 +80,15 @@ class Trial(NamedTuple):
     failures: Int[Array, ""]
 
     def judge(
-        self, length: Scalar, ratio: Scalar, forced: Bool[Array, ""], count: Int[Array, ""]
+        self, length: Scalar, ratio: Scalar, forced: Bool[Array, ""], differentiated: Bool[Array, ""] | bool
     ) -> tuple[Bool[Array, ""], "Trial"]:
-        """Accept or refuse the substep after `count` others, whose error is `ratio` tolerances. Give the next trial."""
+        """Accept or refuse a substep whose error is `ratio` tolerances. Give the next trial."""
         bar = 1 + self.failures.astype(ratio.dtype) / 2
         worst = bar * (2 * _GROWTH) ** (_ORDER - 1)
         accepted, ratio = forced | (ratio <= bar), jnp.where(ratio < worst, ratio, worst)
         # A new step aims at under half of the tolerance. A repeated one allows for errors of a lower order.
         onward = (2.5 * ratio + _GROWTH**-_ORDER) ** (-1 / _ORDER)
         length *= jnp.where(accepted, onward, jnp.maximum(ratio / bar, 1) ** (-1 / (_ORDER - 1)))
-        length = jnp.where(count < _DIFFERENTIATED, length, jax.lax.stop_gradient(length))
+        held = jax.lax.stop_gradient(length)
+        length = held if differentiated is False else jnp.where(differentiated, length, held)
         return accepted, Trial(length, jnp.where(accepted, 0, self.failures + 1))

@@ -18,7 +18,7 @@ from memjax.compiling._dependence import Shape
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, normalise, pool
 from memjax.filtering.closed_form._choice import choose, share_guards
-from memjax.filtering.closed_form._contact import impact_of, settle
+from memjax.filtering.closed_form._contact import Settled, impact_of, settle
 from memjax.filtering.closed_form._control import Errors, combined
 from memjax.filtering.closed_form._flow import Flow, Motion, fly
 from memjax.filtering.closed_form._flux import Packets, conserving, guard_packets
@@ -31,7 +31,7 @@ from memjax.filtering.closed_form._profile import close, kinds_of
 from memjax.filtering.closed_form._rates import expose
 from memjax.filtering.closed_form._reflection import reflected
 from memjax.filtering.closed_form._reset import Image, reset
-from memjax.filtering.closed_form._sliding import Crossing, slide
+from memjax.filtering.closed_form._sliding import Crossing, Slid, slide
 from memjax.filtering.closed_form._survivors import Loss, divide, guard_loss
 
 
@@ -74,8 +74,9 @@ def _generations(layout: Layout) -> list[Layout]:
 def pieces_of(layout: Layout) -> tuple[np.ndarray, list[Slot]]:
     """Tell from which part each piece of an outcome comes, and where it belongs."""
     sources, slots, back = [np.arange(len(layout.slots))], [*layout.slots], layout.returns[0]
-    for k, each in enumerate(_generations(layout)):
-        sources.append(sources[k][each.landings.source // (k + 1)])
+    # Each landing flies on as two packets.
+    for each, copies in zip(_generations(layout), (1, 2), strict=False):
+        sources.append(sources[-1][each.landings.source // copies])
         slots += each.landed.slots
     for edge, row in zip(back.edges, back.source, strict=True):
         slots.append(Slot(edge.target, layout.labels.after(layout.landed.slots[row // 2].label, edge[:2])))
@@ -113,51 +114,54 @@ class Substep(NamedTuple):
         image, flights = self._land(layout, first)
         error = combined(flows.start.weight, first.error) + combined(flights.end.weight, flights.error)
         misplaced = dot(first.weights, jax.vmap(_unevenness)(first.packets.mass, image))
-        pieces, jumps = [flights.end], self._counted(layout, first.weights)
-        for packets in later:
-            second = self._divide(packets, flights, 1 - first.packets.times.ravel(), None)
-            # A second jump is rare enough for one packet.
-            times, mass = (
-                jnp.sum(second.packets.times * second.packets.mass.weight, 1),
-                jax.vmap(pool)(second.packets.mass),
-            )
-            last = self._land(
-                packets, second._replace(packets=jax.tree.map(lambda x: x[:, None], Packets(times, mass)))
-            )[1]
+        packets, further, jumps = flights.end, [], self._counted(layout, first.weights)
+        for generation in later:
+            second, last = self._jump_again(generation, flights, 1 - first.packets.times.ravel())
             error += combined(flights.end.weight, second.error) + combined(last.end.weight, last.error)
-            pieces, jumps = [second.survivors, last.end], jumps + self._counted(packets, second.weights)
+            packets, further, jumps = second.survivors, [last.end], jumps + self._counted(generation, second.weights)
 
         resting = astray = again = zero = 0 * jumps
         facing = None
-        if layout.returns[0] and first.levels is not None:
-            velocities = jnp.repeat(take(flows.motion.velocity.mean(1), layout.landings.source), 2, 0)
-            times, points, normals = ungrouped((first.packets.times, first.packets.mass.mean, first.levels.normal))
-            crossings = Crossing(points, normals, velocities, jnp.where(flights.end.weight > NOTHING**2, 1 - times, 0))
-            slid = slide(self.model, layout, self.t + self.length, self.length, pieces[0], crossings)
-            misplaced += dot(take(pieces[0].weight, layout.returns[0].source), slid.error)
-            pieces, resting, facing = [slid.stayed, *pieces[1:], slid.returned], slid.returned.weight.sum(), slid.facing
+        if layout.returns[0]:
+            slid = self._slide(flows, first, packets, flights.end.weight)
+            misplaced += dot(take(packets.weight, layout.returns[0].source), slid.error)
+            packets, further, facing = slid.stayed, [*further, slid.returned], slid.facing
+            resting = slid.returned.weight.sum()
             jumps += resting
-
-        landed = jax.vmap(_pooled)(grouped(pieces[0], 2), image.mass.weight)
+        landed = jax.vmap(_pooled)(grouped(packets, 2), image.mass.weight)
         if layout.landed.guards:
-            impacts = None
-            if first.levels is not None and layout.landings.each(lambda edge: edge.bounces).any():
-                impacts = jax.vmap(impact_of)(*first.packets, image.mass, first.levels)
-            motion = jax.vmap(_last_motion)(grouped(flights.motion, 2), first.packets)
-            settled = settle(
-                self.model, layout, self.t + self.length, self.length, self.left, landed, motion, impacts, facing
-            )
-            landed, astray = settled.mass, dot(landed.weight, settled.astray)
-            resting += dot(landed.weight, settled.resting)
-            again = dot(landed.weight, settled.again)
+            settled = self._settle(first, image, flights, landed, facing)
+            again, rested, astray = (dot(landed.weight, shares) for shares in settled[1:])
+            landed, resting = settled.mass, resting + rested
 
         shares = first.weights / (take(flows.start.weight, layout.landings.source) + TINY)
         sizes = shares * jnp.sum(image.bend * image.mass.weight, 1)
         sizes = gathered(sizes, members(layout.landings.source, range(len(layout.slots)))).sum(1)
         bend = first.bend._replace(size=first.bend.size + sizes)
-        pieces = concatenate([first.survivors, landed, *pieces[1:]])
-        errors = Errors(error, zero, zero, misplaced, again)
+        pieces, errors = concatenate([first.survivors, landed, *further]), Errors(error, zero, zero, misplaced, again)
         return Outcome(pieces, bend, jumps, resting, astray, flows.start.weight.sum(), errors)
+
+    def _jump_again(self, layout: Layout, flights: Flow, ages: Array) -> tuple[_Leaving, Flow]:
+        """Let packets take a spontaneous jump on their flights. That is rare enough for one packet of its own."""
+        leaving = self._divide(layout, flights, ages, None)
+        times, mass = leaving.packets
+        one = jax.tree.map(lambda x: x[:, None], Packets(jnp.sum(times * mass.weight, 1), jax.vmap(pool)(mass)))
+        return leaving, self._land(layout, leaving._replace(packets=one))[1]
+
+    def _slide(self, flows: Flow, leaving: _Leaving, packets: Mass, weights: Array) -> Slid:
+        """Lead back the `packets` that have switched, and had these `weights` when they did."""
+        velocities = jnp.repeat(take(flows.motion.velocity.mean(1), self.layout.landings.source), 2, 0)
+        times, mass, levels = ungrouped((*leaving.packets, leaving.levels))
+        crossings = Crossing(mass.mean, levels.normal, velocities, jnp.where(weights > NOTHING**2, 1 - times, 0))
+        return slide(self.model, self.layout, self.t + self.length, self.length, packets, crossings)
+
+    def _settle(self, leaving: _Leaving, image: Image, flights: Flow, landed: Mass, facing: Array | None) -> Settled:
+        """Hold what has `landed` to the guards of its new mode."""
+        (model, layout, t, length, left, *_), impacts = self, None
+        if leaving.levels is not None and layout.landings.each(lambda edge: edge.bounces).any():
+            impacts = jax.vmap(impact_of)(*leaving.packets, image.mass, leaving.levels)
+        motion = jax.vmap(_last_motion)(grouped(flights.motion, 2), leaving.packets)
+        return settle(model, layout, t + length, length, left, landed, motion, impacts, facing)
 
     def _divide(self, layout: Layout, flows: Flow, ages: Array, levels: Level | None) -> _Leaving:
         """Divide Gaussians that flew through the last share `ages` of the substep."""
@@ -194,7 +198,7 @@ class Substep(NamedTuple):
         if layout.own_guards.shape[1] < 2:
             losses = losses._replace(side=None)
         division = jax.vmap(divide)(flows.end, gathered(losses, layout.exits))
-        if guards:
+        if layout.own_guards.shape[1] > 1 or (guards and layout.walls):
             hazards = gathered(losses.hazard[: len(guards)], layout.own_guards)
             contested = functools.partial(_contested, diffusive=losses.side is not None)
             error += jax.vmap(contested)(hazards, same, flows.reflected)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -16,7 +15,7 @@ from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._events import Tally
 from memjax.filtering._mass import Mass
 from memjax.filtering.closed_form._attempt import attempt
-from memjax.filtering.closed_form._control import TOLERANCE, Trial, tolerance
+from memjax.filtering.closed_form._control import DIFFERENTIATED, TOLERANCE, Trial, tolerance
 from memjax.filtering.closed_form._flow import Linear
 from memjax.filtering.closed_form._jumps import Substep
 from memjax.filtering.closed_form._layout import Layout
@@ -45,7 +44,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     """Carry the parts over the interval of `dynamics`."""
     allowed, longest = tolerance(layout.labels.width), Linear.of(model).longest() if model.is_linear else jnp.inf
     longest = longest if dynamics.max_step is None else jnp.minimum(longest, dynamics.max_step)
-    kinked = model.shape("drift", "noise", "rate") > Shape.SMOOTH
+    smooth = model.shape("drift", "noise", "rate") <= Shape.SMOOTH
     heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
 
     @inlined
@@ -57,9 +56,9 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
         tried = attempt(substep, before.parts)
         outcome, (_, _, t, length, _, listener, fading) = tried.outcome, substep
         error = outcome.errors.total(heard=heard)
-        accepted, trial = before.trial.judge(length, error / allowed, forced, before.substeps)
-        if kinked:
-            trial = jax.lax.stop_gradient(trial)
+        accepted, trial = before.trial.judge(
+            length, error / allowed, forced, smooth and before.substeps < DIFFERENTIATED
+        )
         if listener is not None:
             # A substep that an event has cut short says nothing against a longer one.
             resumed = accepted & (4 * length < before.trial.length)

@@ -120,5 +120,4 @@ def _pushed(flow: Flow, pushes: tuple, curved: Bend, missed: Array) -> Flow:
     error += contested + missed.sum() + root(jnp.sum(drag**2 / variances_of(end, shift))) * touched.sum() / 10
     motion = flow.motion._replace(velocity=flow.motion.velocity + shift[None], slope=flow.motion.slope + matrix[None])
     bend = jax.tree.map(lambda *bends: sum(bends), flow.bend, bend, curved)
-    error = flow.error + jax.lax.stop_gradient(error)
-    return Flow(flow.start, end, path, matrices, noises, motion, error, bend, touched.sum())
+    return Flow(flow.start, end, path, matrices, noises, motion, flow.error + error, bend, touched.sum())

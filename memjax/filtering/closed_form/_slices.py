@@ -14,12 +14,12 @@ the covariance `g` with it. Only the share `a` of that variance is split. For an
 (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, section 3.9).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from memjax._linalg import TINY, diagonal, dot, identity, outer, principal, ramp, sandwich, solve_lower
 from memjax._trees import ungrouped
@@ -71,11 +71,11 @@ def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
     homes = np.eye(width, len(places), dtype=bool).reshape(-1, fine, len(places))
     # An inflow stands just after the slice that it came from.
     ranks = (places % width // fine + 0.5 * (places >= width)) / len(homes) - 0.5
-    slices, gains = _sliced(pieces, homes.any(1), ranks, cut)
+    slices, gains = _sliced(pieces, np.max(homes, 1), ranks, cut)
     if fine == 1:
         return _merged(pieces, slices, gains)
 
-    def again(own: _Slices, homes: Array, ranks: Array) -> tuple[Mass, Shares]:
+    def again(own: _Slices, homes: Any, ranks: Any) -> tuple[Mass, Shares]:
         masses = own.masses + TRACE
         shifts, squeezes = own.shifts / masses, own.squeezes / masses
         covs = pieces.cov + (squeezes - shifts**2)[:, None, None] * jax.vmap(outer)(gains, gains)
@@ -86,9 +86,7 @@ def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
     return ungrouped(jax.vmap(again)(slices, homes, np.linspace(-0.5, 0.5, fine) @ homes))
 
 
-def _sliced(
-    pieces: Mass, homes: Bool[Array | np.ndarray, "part piece"], ranks: Float[Array | np.ndarray, " piece"], cut: Cut
-) -> tuple[_Slices, Float[Array, "piece state"]]:
+def _sliced(pieces: Mass, homes: Any, ranks: Any, cut: Cut) -> tuple[_Slices, Float[Array, "piece state"]]:
     """Choose a direction and cut along it. `homes` has the old parts of each slice, and `ranks` their order."""
     (across, share, noise, fading), width, old = cut, len(homes), homes.any(0)
     weights = normalise(pieces.weight)[1]
