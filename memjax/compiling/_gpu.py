@@ -62,11 +62,10 @@ def _written_out(closed: ClosedJaxpr, *, looped: bool = False) -> ClosedJaxpr:
 def _terms(product: Operation, factors: Sequence[Any]) -> list[list[Any]]:
     """Slice the factors of a short product for each term. XLA would store all terms before it summed them."""
     (left, right), _ = product.params["dimension_numbers"]
-    count = factors[0].shape[left[0]] if len(left) == 1 else 0
-    pairs = list(zip(factors, (*left, *right), strict=False))
-    return [
-        [lax.slice_in_dim(x, k, k + 1, axis=axis) for x, axis in pairs] for k in range(count * (count <= _WRITTEN_OUT))
-    ]
+    if len(left) != 1 or (count := factors[0].shape[left[0]]) > _WRITTEN_OUT:
+        return []
+    pairs = (factors[0], left[0]), (factors[1], right[0])
+    return [[lax.slice_in_dim(x, k, k + 1, axis=axis) for x, axis in pairs] for k in range(count)]
 
 
 def _mirrored(closed: ClosedJaxpr) -> ClosedJaxpr:

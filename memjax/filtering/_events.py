@@ -116,8 +116,10 @@ def read_events(events: Events, modes: Sequence[Mode], start: Any, spans: Any) -
         "The events' times are too coarse for their floating-point type; subtract the first time from all.": coarse,
     }
     if events.which is not None:
-        places, each = (x if is_traced(events) else np.asarray(x) for x in (events.which, events.times))
-        unknown = ((places % 1 != 0) | (places < 0) | (places >= len(observed))) & (each == each)
+        # These can be known where the recording's times are not.
+        own: Any = jnp if is_traced(events) else np
+        places = own.asarray(events.which)
+        unknown = ((places % 1 != 0) | (places < 0) | (places >= len(observed))) & ~own.isnan(own.asarray(events.times))
         faults[f"The events' `which` must hold places in `jumps`, from 0 to {len(observed) - 1}."] = unknown
     for message, fault in faults.items():
         if not is_traced(fault) and fault.any():

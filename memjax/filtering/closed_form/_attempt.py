@@ -42,7 +42,8 @@ def attempt(substep: Substep, parts: Mass) -> Attempt:
     if len(table) == 1:
         return _attempt(substep, parts)
     block, parts = dataclasses.replace(layout, slots=tuple(layout.slots[k] for k in table[0])), take(parts, table)
-    each = map_where(parts.weight.sum(1) > 0, lambda parts: _attempt(substep._replace(layout=block), parts), parts)
+    # A weight that is not a number has to go on, so that later steps are flagged too.
+    each = map_where(parts.weight.sum(1) != 0, lambda parts: _attempt(substep._replace(layout=block), parts), parts)
 
     # The pieces of one part come in the same order in any layout.
     order = np.argsort(table[:, pieces_of(block)[0]].ravel(), kind="stable")
