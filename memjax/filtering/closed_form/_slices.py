@@ -31,10 +31,12 @@ from memjax.filtering.closed_form._reduction import TRACE, Shares, metric_factor
 UNSPLIT = 2
 """So few parts on a sheet are all needed for what its jumps leave, and are not split."""
 
+TWICE = 64
+"""From this many parts on, a second direction gains more than thinner slices would."""
+
 # The edges are evenly spaced within this many deviations, and ever wider apart beyond, for a tail that runs away.
 _EVEN = 1.2
 _OUTWARD = 1.4  # the deviations by which the outermost edges move out with each doubling of the slices
-_TWICE = 64  # from this many parts on, a second direction gains more than thinner slices would
 _BLUR = 0.7  # of an edge in deviations, times the number of slices; a sharper edge makes the likelihood rough
 _NEWS = 0.02  # the old parts are cut anew in full once this much of the variance is split or new
 # Until noise has mixed the old slices, their direction counts this many times as much as the bend's. They
@@ -67,7 +69,7 @@ class _Slices(NamedTuple):
 def slice_up(pieces: Mass, width: int, cut: Cut) -> tuple[Mass, Shares]:
     """Cut a sheet's pieces, the old parts first, into `width` parts. Also give the share of each from each piece."""
     places = np.arange(len(pieces.weight))
-    fine = 2 ** ((width.bit_length() - 2) // 2) if width >= _TWICE else 1
+    fine = 2 ** ((width.bit_length() - 2) // 2) if width >= TWICE else 1
     homes = np.eye(width, len(places), dtype=bool).reshape(-1, fine, len(places))
     # An inflow stands just after the slice that it came from.
     ranks = (places % width // fine + 0.5 * (places >= width)) / len(homes) - 0.5

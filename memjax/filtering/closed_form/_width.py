@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from memjax.compiling._dependence import Shape
 from memjax.filtering._labels import Labels
 from memjax.filtering.closed_form._model import Model
-from memjax.filtering.closed_form._slices import UNSPLIT
+from memjax.filtering.closed_form._slices import TWICE, UNSPLIT
 from memjax.model._guards import At, Rate
 from memjax.model._hybrid import Mode
 
@@ -46,7 +46,9 @@ def default_parts(options: Sequence[Labels], model: Model, *, bent_flow: bool, b
     if bent_flow or bent_sensor:
         parts = max(parts, _SLICES, 2 * UNSPLIT * sheets * bent_flow)
     if not triggers and (bent_flow or model.jumps_bend):
-        parts = 2 * _SLICES * sheets
+        # A kink folds the belief, which then has to be cut in two directions.
+        kinked = model.shape("drift") is Shape.CONTINUOUS and len(model.scale) > 1
+        parts = (TWICE if kinked else 2 * _SLICES) * sheets
     # Early and late mass end far apart in a corner, and where chance takes it out of a flow that bends.
     if model.shape("rate") or (model.bends_anywhere and any(len(mode.jumps) > 1 for mode in model.modes)):
         parts = max(parts, _SLICES // 2 * routed)
