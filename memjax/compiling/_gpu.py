@@ -16,6 +16,7 @@ from memjax.compiling._program import Operation, Program
 from memjax.compiling._skipping import is_map
 
 _WRITTEN_OUT = 32  # sums of up to this many terms
+_SLICED = 256  # larger factors gain nothing from being sliced, and their many slices break up the kernels
 
 # Primitives that treat all axes alike, and their parameters that name axes or have an entry for each axis.
 _MIRRORED = {
@@ -62,7 +63,7 @@ def _written_out(closed: ClosedJaxpr, *, looped: bool = False) -> ClosedJaxpr:
 def _terms(product: Operation, factors: Sequence[Any]) -> list[list[Any]]:
     """Slice the factors of a short product for each term. XLA would store all terms before it summed them."""
     (left, right), _ = product.params["dimension_numbers"]
-    if len(left) != 1 or (count := factors[0].shape[left[0]]) > _WRITTEN_OUT:
+    if len(left) != 1 or max(x.size for x in factors) > _SLICED or (count := factors[0].shape[left[0]]) > _WRITTEN_OUT:
         return []
     pairs = (factors[0], left[0]), (factors[1], right[0])
     return [[lax.slice_in_dim(x, k, k + 1, axis=axis) for x, axis in pairs] for k in range(count)]
