@@ -19,6 +19,8 @@ _PRODUCTS = {"mul", "dot_general", "scatter-mul", "conv_general_dilated"}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 _SMOOTH = {"hypot", "softplus", "log_sigmoid", "sinc"}  # functions of JAX that compare only to keep their precision
+# What is finite everywhere, and grows no faster than a power.
+_TAME = {*_LINEAR, *_PRODUCTS, *_KINKS, *_STEPS, "smooth", "square", "sin", "cos", "tanh", "atan", "erf", "logistic"}
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2"}
 
 
@@ -40,6 +42,8 @@ class Form(NamedTuple):
     """The entries of the argument that each entry depends on, or one set for all of them."""
     bends: frozenset[int] = frozenset()
     """The entries in which it is not affine with a constant slope."""
+    fragile: frozenset[int] = frozenset()
+    """The entries that may leave it undefined or make it explode, as in a root, a divisor or an exponential."""
 
     @property
     def read(self) -> frozenset[int]:
@@ -89,9 +93,12 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     linear = name in _LINEAR or (name in _PRODUCTS and sum(map(bool, shapes)) == 1) or (name == "div" and not shapes[1])
     least = Shape.AFFINE if linear else Shape.CONTINUOUS if name in _KINKS else Shape.SMOOTH
     least = Shape.STEPPED if name in _STEPS or not real else least
-    within = (f.shape for body in inner if not linear for f in _forms(body, [Form(Shape.AFFINE)] * len(body.invars)))
+    whole = Form(Shape.AFFINE, (read,))
+    within = [form for body in inner if not linear for form in _forms(body, [whole] * len(body.invars))]
     bends = frozenset().union(*(form.bends for form in inputs), read if least > Shape.AFFINE else ())
-    form = Form(max(least, *shapes, *within), (read,), bends)
+    tame = linear or within or name in _TAME or not real or (name == "integer_pow" and equation.params["y"] >= 0)
+    fragile = frozenset().union(*(form.fragile for form in (*inputs, *within)), () if tame else read)
+    form = Form(max(least, *shapes, *(form.shape for form in within)), (read,), bends, fragile)
 
     # Entries are told apart only where a vector is taken apart or put together.
     avals: list[Any] = [variable.aval for variable in equation.invars]

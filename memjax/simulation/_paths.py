@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from memjax._trees import select, take
+from memjax.model._continuation import continued
 from memjax.model._hybrid import AbstractSystem
 from memjax.model._timetable import Timetable
 from memjax.simulation._draws import split_words
@@ -77,7 +78,8 @@ def follow(
     control: PathStepControl,
 ) -> PathCarry:
     """Carry a path across the interval of `control`, which starts at `t`. One that is not `ok` stays where it is."""
-    modes, dt, start = system.modes(), control.span, carry.path
+    dt, start = control.span, carry.path
+    modes = [continued(mode, t, start.x, u) for mode in system.modes()]
     steppers = [ModeStepper(modes, index, control, t, start.x, u) for index in range(len(modes))]
     draws = max(sum(stepper.demand().values()) for stepper in steppers)
     last = carry.entry if table is None else table.through(t, dt)

@@ -7,7 +7,7 @@ slice, and returns one plain array. States are scaled, and times are the user's.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from memjax.filtering._evidence import IMPOSSIBLE, Evidence
 from memjax.filtering._observation import Observation
 from memjax.filtering.closed_form._layout import Edge, Rows
 from memjax.filtering.closed_form._points import Points, Reading, lifted, points_of, read, regress
+from memjax.model._continuation import continued
 from memjax.model._guards import AbstractGuard, Rate
 from memjax.model._hybrid import Jump, Mode
 
@@ -49,11 +50,15 @@ class Model:
         """Take the model out of an interval's dynamics."""
         return cls(dynamics.modes, dynamics.scale, dynamics.control, dynamics.span, passengers)
 
+    @functools.cached_property
+    def _continued(self) -> list[Mode]:
+        return [continued(mode, self.scale[0], self.scale, self.control, self.scale) for mode in self.modes]
+
     def _each(self, rows: Rows, pick: Callable[[Any], Callable[..., Any]], t: Array, x: Array, *more: Array) -> Array:
         t = jnp.broadcast_to(t.reshape(t.shape + (1,) * (x.ndim - 1 - t.ndim)), x.shape[:-1])
         x, results = x * jnp.broadcast_to(self.scale, x.shape), []
         for group, inputs in zip(rows.groups, rows.split((t, x, *more)), strict=True):
-            function = pick(self.modes[group.mode] if group.edge is None else group.edge)
+            function = pick(self._continued[group.mode] if group.edge is None else group.edge)
             results.append(lifted(lambda t, x, *more, f=function: f(t, x, self.control, *more), t.ndim)(*inputs))
         return jnp.concatenate(results)
 
@@ -83,7 +88,11 @@ class Model:
 
     def rate(self, rows: Rows, t: Array, x: States) -> Times:
         """Evaluate the rate of spontaneous jumps."""
-        return jnp.maximum(self._each(rows, lambda edge: edge.jump.trigger.intensity, t, x), 0)
+
+        def intensity(edge: Edge) -> Callable[..., Array]:
+            return cast(Rate, self._continued[edge.mode].jumps[edge.place].trigger).intensity
+
+        return jnp.maximum(self._each(rows, intensity, t, x), 0)
 
     def land(self, rows: Rows, t: Array, x: States, noise: Float[Array, "*batch noise"]) -> States:
         """Apply the reset, which takes as much of the `noise` as it needs."""
