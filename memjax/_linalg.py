@@ -55,6 +55,11 @@ def is_single(x: Float[Array, "..."]) -> bool:
     return bool(jnp.finfo(x.dtype).eps >= np.finfo(np.float32).eps)
 
 
+def divisor(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Add next to nothing to a variance or a product that can vanish. A gradient needs its inverse square too."""
+    return square + (TINY if is_single(square) else TINY**2)
+
+
 def resolution(mean: Float[Array, " n"]) -> Float[Array, " n"]:
     """Give the least deviation that a belief keeps in each scaled coordinate: a little above rounding."""
     eps = float(jnp.finfo(mean.dtype).eps)

@@ -1,6 +1,7 @@
 """A user's modes as the filter sees them: in scaled units, over a unit interval of time."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from memjax._linalg import dot
+from memjax.compiling._roots import with_flat_roots
 from memjax.compiling._tracing import once
 from memjax.filtering._events import EventLog, Tally
 from memjax.model._guards import AbstractGuard, Plane, Rate, Surface
@@ -23,7 +25,10 @@ def traced_once(modes: Sequence[Mode]) -> tuple[Mode, ...]:
     """Give modes whose functions run the user's Python once, however often they are called."""
 
     def traced(function: Any) -> Any:
-        return None if function is None else once(lambda *point: jnp.asarray(function(*point), point[0].dtype))
+        def evaluate(*point: Any) -> Array:
+            return jnp.asarray(function(*point), point[0].dtype)
+
+        return None if function is None else once(functools.partial(with_flat_roots, evaluate))
 
     def jump_once(jump: Jump) -> Jump:
         trigger = jump.trigger

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, diagonal, dot, ramp, sandwich
+from memjax._linalg import TINY, diagonal, divisor, dot, ramp, sandwich
 from memjax._trees import take, ungrouped
 from memjax.compiling._tracing import scan
 from memjax.filtering._dynamics import Scalar
@@ -77,7 +77,7 @@ def _taken_before(covs: Array, levels: Level, same: Square) -> Float[Array, "gua
     taken, overlaps = 0 * holds, []
     for j, cov in enumerate(covs):
         cov = sandwich(slopes, cov) + dot(rests, rests.T)
-        correlation = cov[j] * jax.lax.rsqrt(jnp.abs(cov[j, j] * diagonal(cov)) + TINY**2)
+        correlation = cov[j] * jax.lax.rsqrt(divisor(jnp.abs(cov[j, j] * diagonal(cov))))
         bound = jnp.clip(holds[j] - jnp.where(correlation > 0, holds - taken, 1 - holds), 0, taken)
         tied = 2 / np.pi * jnp.abs(correlation) + (1 - 2 / np.pi) * correlation**8
         overlaps.append(same[j] * (tied * bound + (1 - tied) * holds[j] * taken))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, identity, outer, ramp, resolution, root
+from memjax._linalg import TINY, divisor, dot, identity, outer, ramp, resolution, root
 from memjax._trees import concatenate, stack, take
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, cut_along, move, pool, spread_along
@@ -148,9 +148,9 @@ def _hop_on(
     sides = jax.vmap(cut_along, (None, 0, 0))(mass._replace(weight=signs[0]), clearances, outer(signs, gain))
 
     speed = root(square + floor)
-    steady = ramp((level.agitation / 6 + slowing * root(floor)) / (slowing * speed + TINY**2), *_FED)
+    steady = ramp((level.agitation / 6 + slowing * root(floor)) / divisor(slowing * speed), *_FED)
     start, end = (steady * fed + (1 - steady) * unfed for fed, unfed in zip(*_FORGOTTEN, strict=True))
-    forgotten = ramp((age + left) * slowing / (speed + TINY**2), start, end)
+    forgotten = ramp((age + left) * slowing / divisor(speed), start, end)
     # Once half has fallen back, what a Gaussian leaves in front of the guard is mostly its own tail.
     over = forgotten * ramp(share, 0, 0.5)
     pieces, weights = concatenate([sides, stack([rested])]), [sides.weight[0], jnp.maximum(sides.weight[1] - share, 0)]
@@ -166,4 +166,4 @@ def _dual(covector: Vector, preferred: Vector, other: Vector, fixed: Vector) -> 
     preferred, fallback = (v - dot(fixed, v) * other for v in (preferred, covector))
     effect = dot(covector, preferred)
     direction = effect * preferred + RELATIVE * dot(preferred, preferred) * fallback + TINY * fallback
-    return direction / (dot(covector, direction) + TINY**2)
+    return direction / divisor(dot(covector, direction))

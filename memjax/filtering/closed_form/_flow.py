@@ -161,7 +161,7 @@ def _fly_points(model: Model, rows: Rows, starts: Array, lengths: Array, masses:
     blur = jnp.zeros_like(masses.mean)
     if model.shape("drift") is Shape.STEPPED:
         jump = jnp.max(jnp.abs(paths[1] - paths[1][:, :1]), 1)
-        blur = jump * (model.interval / _LAYERS / (lengths + TINY**2))[:, None]
+        blur = jump * jax.lax.stop_gradient(model.interval / _LAYERS / (lengths + TINY**2))[:, None]
 
     across = along = None
     if model.shape("noise") or model.timed("noise"):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, outer, resolution
+from memjax._linalg import TINY, divisor, dot, outer, resolution
 from memjax._polynomials import derivative, horner
 from memjax._trees import select
 from memjax.filtering._approach import Approach, arrival
@@ -75,7 +75,7 @@ def conserving(packets: Packets, flow: Flow, loss: Loss, levels: Level) -> Packe
     """
     level, slope = jax.tree.map(lambda leaf: dot(packets.mass.weight, leaf), levels), flow.motion.slope.mean(0)
     along = dot(flow.motion.noise.sum(0), level.normal)
-    along /= dot(level.normal, along) + TINY**2
+    along /= divisor(dot(level.normal, along))
 
     def carried(offset: Vector, time: Scalar) -> Vector:
         return offset + time * dot(slope, offset + time / 2 * dot(slope, offset))
@@ -89,7 +89,7 @@ def conserving(packets: Packets, flow: Flow, loss: Loss, levels: Level) -> Packe
         # By Wald's identity, the depth behind the guard at the end tells the mean time, as far as there is a drift.
         shift = carried(missed, s - 1)
         depth = dot(level.normal, shift)
-        delay = jnp.clip(-depth * level.speed / (level.speed**2 + level.diffusion / 4 + TINY**2), -s, 1 - s)
+        delay = jnp.clip(-depth * level.speed / divisor(level.speed**2 + level.diffusion / 4), -s, 1 - s)
         velocity = horner(derivative(flow.path), s) + dot(slope, offset)
         return s + delay, shift + delay * velocity - (depth + delay * level.speed) * along
 
@@ -104,7 +104,7 @@ def _onto_guard(level: Level, acceleration: Scalar, x: Vector, velocity: Vector,
     Dynamical Systems, 2008). It lets mass that landed behind a second guard take that jump at the right time.
     """
     closing, gap = jnp.maximum(-level.speed, 0), jnp.where(level.diffusion > 0, 0, level.distance)
-    delay = jnp.clip(gap * closing / (closing**2 + 2 * jnp.abs(gap * acceleration) + TINY**2), -1, 1 - s)
+    delay = jnp.clip(gap * closing / divisor(closing**2 + 2 * jnp.abs(gap * acceleration)), -1, 1 - s)
     left = gap + delay * level.speed - dot(jnp.abs(level.normal), resolution(x))
     return delay, delay * velocity - left * level.normal / (dot(level.normal, level.normal) + TINY)
 
@@ -156,7 +156,7 @@ def _window(distance: list[Scalar], variance: list[Scalar]) -> tuple[Scalar, Sca
         slope, gap = horner(speed, s), horner(distance, s)
         s = jnp.where(
             distance[0] > 0,
-            jnp.clip(s - gap * jnp.minimum(slope, 0) / (slope**2 + jnp.abs(gap * horner(bend, s)) + TINY**2), 0, 1),
+            jnp.clip(s - gap * jnp.minimum(slope, 0) / divisor(slope**2 + jnp.abs(gap * horner(bend, s))), 0, 1),
             s,
         )
     # This parabola starts where the cubic does, and touches it at the root.
@@ -171,7 +171,7 @@ def _gauss_pair(nodes: Float[Array, " time"], shares: Float[Array, " time"]) -> 
     """Give the two nodes and weights that have the same moments up to the third."""
     mean = dot(shares, nodes)
     offsets = nodes - mean
-    variance = dot(shares, offsets**2) + TINY**2
+    variance = divisor(dot(shares, offsets**2))
     middle = dot(shares, offsets**3) / (2 * variance)
     half = jnp.sqrt(middle**2 + variance)
     signs = jnp.asarray([-1, 1], mean.dtype)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, ramp, resolution, root
+from memjax._linalg import TINY, divisor, dot, ramp, resolution, root
 from memjax._polynomials import derivative, hermite, horner
 from memjax._trees import take
 from memjax.compiling._dependence import Shape
@@ -130,7 +130,7 @@ def _sighting(
         variances = jnp.abs(variances) + jnp.sum(rest**2, 0)
         bend = bend_of(points, rest[:, ::2], variances[::2])
         if points.factor is not None:
-            bend = bend.times(cut(-jnp.abs(value[0]) * jax.lax.rsqrt(variances[0] + TINY**2)).mass)
+            bend = bend.times(cut(-jnp.abs(value[0]) * jax.lax.rsqrt(divisor(variances[0]))).mass)
         return level, bend
 
     level, bend = jax.vmap(at)(readings, points, masses, noise)
@@ -182,7 +182,7 @@ def _outlook(s: Float[Array, " probe"], levels: Level, start: Matrix, end: Matri
     mean, variance, (w0, w1) = distance_cubics(first, last, start, end)
     distance, deviation = horner(mean, s), jnp.sqrt(jnp.maximum(horner(variance, s), 0) + TINY**2)
     clearance = distance / deviation
-    leaving = horner(derivative(mean), s) * jax.lax.rsqrt(jnp.abs(w0 + s * (w1 - w0)) + TINY**2)
+    leaving = horner(derivative(mean), s) * jax.lax.rsqrt(divisor(jnp.abs(w0 + s * (w1 - w0))))
     safe = jnp.where(last.diffusion > 0, clearance, jnp.maximum(clearance, leaving))
     ends = jnp.minimum(clearance[0], clearance[-1])
     reach, deepest, seen = cut(-jnp.stack([jnp.min(safe), jnp.min(clearance), ends])).mass
@@ -197,5 +197,5 @@ def _outlook(s: Float[Array, " probe"], levels: Level, start: Matrix, end: Matri
         error = jnp.max(jnp.abs(gap)) / (room + RELATIVE * (jnp.max(distance) - jnp.min(distance)))
         line = condition[0] + s * (condition[-1] - condition[0])
         missed = jnp.mean(jnp.where(condition * line < 0, jnp.abs(condition - line), 0))
-        error += reach * missed / (jnp.max(jnp.abs(condition)) + TINY**2)
+        error += reach * missed / (jnp.max(jnp.abs(condition)) + TINY)
     return Outlook(jnp.maximum(reach - passed, 0), deepest - seen, error)

@@ -152,6 +152,13 @@ class Model:
         return shape_of(land, jnp.zeros(jump.noise_size, self.scale.dtype)) if jump.noise_size else Shape.CONSTANT
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether no drift, diffusion or rate has a kink, be it only where it is held behind a guard."""
+        kinds = "drift", "noise", "rate"
+        held = self.shape("guard") and any(form.fragile for kind in kinds for form in self._forms(kind, False))
+        return self.shape(*kinds) <= Shape.SMOOTH and not held
+
+    @property
     def is_linear(self) -> bool:
         """Whether every mode has an affine drift and a constant diffusion, neither of which depends on the time."""
         return self.shape("drift") <= Shape.AFFINE and not (self.shape("noise") or self.timed("drift", "noise"))

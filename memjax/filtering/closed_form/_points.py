@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
-from memjax._linalg import TINY, cholesky, diagonal, dot, identity, resolution, sandwich, solve_lower
+from memjax._linalg import cholesky, diagonal, divisor, dot, identity, resolution, sandwich, solve_lower
 from memjax._trees import take
 
 PROBES = (np.arange(24) + 0.4 + 0.2 * (np.arange(24) * (5**0.5 - 1) / 2 % 1)) / 24
@@ -167,7 +167,7 @@ def bend_of(points: Points, rest: Float[Array, "term output"], variances: Float[
         return Bend(jnp.zeros((), rest.dtype), jnp.zeros((size, size), rest.dtype))
     bent = points.factor.shape[1]
     pairs = jnp.asarray(points.rule.pairs, rest.dtype)
-    rest = rest * jax.lax.rsqrt(variances + TINY**2)[None]
+    rest = rest * jax.lax.rsqrt(divisor(variances))[None]
     on_axes, on_pairs = jnp.split(jnp.sum(rest**2, 1), [len(rest) - len(pairs)])
     shared = jnp.sum(rest[len(on_axes) :] * dot(pairs, rest[:bent]), 1) / math.sqrt(2)
     own = on_axes.reshape(-1, bent).sum(0) + dot(on_pairs, pairs) / 2

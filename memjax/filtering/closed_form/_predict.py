@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Int
 from memjax._linalg import is_single, ramp
 from memjax._status import Status, flag
 from memjax._trees import select
-from memjax.compiling._dependence import Shape
 from memjax.compiling._loop import while_loop
 from memjax.compiling._tracing import inlined
 from memjax.filtering._dynamics import Dynamics, Scalar
@@ -44,7 +43,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     """Carry the parts over the interval of `dynamics`."""
     allowed, longest = tolerance(layout.labels.width), Linear.of(model).longest() if model.is_linear else jnp.inf
     longest = longest if dynamics.max_step is None else jnp.minimum(longest, dynamics.max_step)
-    smooth = model.shape("drift", "noise", "rate") <= Shape.SMOOTH
+    smooth = model.is_smooth
     heard = any(edge.diffusive and layout.place_among_observed(edge) >= 0 for edge in layout.edges)
 
     @inlined

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, log_weight, outer, ramp
+from memjax._linalg import TINY, divisor, dot, log_weight, outer, ramp
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass, rescale_along, spread_along
 from memjax.filtering._normal import LEAST_RATIO, cut, uncut
@@ -125,7 +125,7 @@ def close(mass: Mass, level: Level, kinds: Kinds, switch: Array | None = None) -
     if kinds.diffusive:
         approach = dot(level.tilt, gain) * target - level.speed
         thinnest = min(_THINNEST, 0.02 / float(jnp.finfo(ratio.dtype).eps) ** 0.5)
-        peclet = approach * deviation / jnp.maximum(level.diffusion, jnp.abs(approach) * deviation / thinnest + TINY**2)
+        peclet = approach * deviation / divisor(jnp.maximum(level.diffusion, jnp.abs(approach) * deviation / thinnest))
         alpha, tabled = solve_image(target, peclet)
         # Past the table the layer is thin, and what it does to the moments shrinks with it.
         layer = tabled + 2 * jnp.maximum(peclet - LAYERS[1] / 2, 0)

@@ -71,7 +71,9 @@ def _steepest(points: Points, exposure: Reading) -> tuple[Vector, Bend]:
     factor, whiten = points.axes
     loads, bend = dot(exposure.slope[0], factor), bend_of(points, exposure.rest, jnp.ones_like(exposure.value))
     changes = outer(loads, loads) + sandwich(factor.T, bend.across)
-    direction = dot(principal(changes / (jax.lax.stop_gradient(jnp.max(changes)) + TINY**2)), whiten)
+    # A floor under this divisor would not do: XLA multiplies it with the next one, which underflows in float32.
+    largest = jax.lax.stop_gradient(jnp.max(changes))
+    direction = dot(principal(changes / jnp.where(largest > TINY**2, largest, 1)), whiten)
     # A chance that varies across a part skews what jumps, so its slope counts as a bend too.
     whole = Bend(dot(loads, loads) + bend.size, sandwich(whiten.T, changes))
     return direction, whole.times(1 / (1 + exposure.value[0] ** 2))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, identity, outer, root, sandwich, semidefinite
+from memjax._linalg import TINY, divisor, dot, identity, outer, root, sandwich, semidefinite
 from memjax._polynomials import horner
 from memjax._trees import take
 from memjax.filtering._dynamics import Scalar
@@ -56,7 +56,7 @@ def _push(flow: Flow, levels: Level) -> tuple:
     slope = dot(last.normal, dot(matrix, gain))
     apart = dot(last.normal, matrix) - slope * first.normal / deviation
     scatter = jnp.sqrt(jnp.abs(dot(apart, dot(mass.cov, apart)) + dot(last.normal, dot(noise, last.normal))) + TINY**2)
-    diffusion = (first.diffusion + last.diffusion) / 2 + TINY**2
+    diffusion = divisor((first.diffusion + last.diffusion) / 2)
 
     reach = FAR * scatter - jnp.minimum(last.distance - slope * first.distance / deviation, 0)
     z, shares = _starts(mass, first, (reach - first.distance) / deviation)
@@ -75,8 +75,8 @@ def _push(flow: Flow, levels: Level) -> tuple:
     rest = shape + dot(shares, touched * diffusion / 2 * part.excess / part.mean - extra**2)
 
     # The push is along the noise, so that no probability flows through the wall, and the flow then carries it.
-    along = dot(flow.motion.noise.sum(0), last.normal) + TINY**2 * last.normal
-    along = along / (dot(last.normal, along) + TINY**3)
+    along = dot(flow.motion.noise.sum(0), last.normal) + TINY * last.normal
+    along /= divisor(dot(last.normal, along))
     drag = dot(flow.motion.slope.mean(0), along) / 2
     along, push = (along + drag) / (1 + dot(last.normal, drag)), mean - last.distance
     turn = identity(gain) + outer(along, (on_e / scatter - 1) * last.normal)
@@ -86,7 +86,7 @@ def _push(flow: Flow, levels: Level) -> tuple:
     # The push is taken to come evenly, at a speed that the flight behind the wall has not changed.
     error = touched * jnp.abs(dot(last.normal, drag))
     across = outer(first.normal, first.normal) / deviation**2
-    bend = Bend(jnp.ones_like(push), across).times(_UNHELD * shape / (on_z**2 + on_e**2 + rest + TINY**2))
+    bend = Bend(jnp.ones_like(push), across).times(_UNHELD * shape / divisor(on_z**2 + on_e**2 + rest))
     unit = last.normal / jnp.sqrt(slope**2 + scatter**2)
     return (push * along, moved - matrix, added - noise), push * drag, error, bend, touched, unit
 

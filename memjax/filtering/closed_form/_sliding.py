@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, diagonal, dot, identity, outer, ramp, resolution, root
+from memjax._linalg import TINY, diagonal, divisor, dot, identity, outer, ramp, resolution, root
 from memjax._trees import concatenate, take
 from memjax.filtering._dynamics import Scalar, Vector
 from memjax.filtering._mass import Mass, move, spread_along
@@ -98,7 +98,7 @@ def _slide(mass: Mass, crossing: Crossing, near: Array, motions: Motion, levels:
     # A drift that presses on the guard from both sides makes the layer twice as steep as a cut flight is.
     pressed = ramp(jnp.min(depths), 0, FAR / 2)
     sides = cut(-jnp.maximum(depths * (1 + pressed), -2 * FAR))
-    flows = (1 - pressed) * spreads * sides.mean + pressed * jnp.maximum(-2 * age * units * levels.speed, 0) + TINY**2
+    flows = divisor((1 - pressed) * spreads * sides.mean + pressed * jnp.maximum(-2 * age * units * levels.speed, 0))
     share = facing * flows[0] / flows.sum()
     behind = cut(jnp.maximum(depths[0], -2 * FAR)).mass
     means = spreads * (sides.excess + jnp.maximum(-depths - 2 * FAR, 0)) + behind * gap / 2

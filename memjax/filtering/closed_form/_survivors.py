@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from memjax._linalg import TINY, dot, identity, outer, ramp, root, sandwich, semidefinite
+from memjax._linalg import TINY, divisor, dot, identity, outer, ramp, root, sandwich, semidefinite
 from memjax._polynomials import horner
 from memjax.filtering._dynamics import Matrix, Scalar, Vector
 from memjax.filtering._mass import Mass, spread_along
@@ -106,7 +106,7 @@ def _passage(
     middle = jnp.where(slope < 0, distance, -distance) / steep
     lower, upper = middle - half, middle + half
     if profile.image is not None:
-        diffusion = diffusion + TINY**2
+        crossed, diffusion = diffusion > TINY**2, divisor(diffusion)
         away = jnp.maximum(distance - slope * jnp.minimum(start / deviation, _REACH) - _REACH * scatter, 0)
         reach = _BRIDGE * diffusion / jnp.sqrt(away**2 + _BRIDGE * diffusion)
         upper = jnp.maximum(upper, (reach - start) / deviation)
@@ -132,7 +132,7 @@ def _passage(
         push = push / jnp.maximum(diffusion, push / (2 * _STEEPEST))
         part = cut(clearance - push)
         touched, mean = jnp.exp(part.log_mass + push * (push / 2 - clearance)), part.excess - clearance
-        touched = jnp.where(diffusion > 2 * TINY**2, touched, 0)
+        touched = jnp.where(crossed, touched, 0)
         alive -= touched[None] * jnp.stack([jnp.ones_like(z), mean, part.variance + mean**2])
 
     passed = profile.passed()
