@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 from jaxtyping import Array
@@ -21,6 +22,8 @@ _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 _SMOOTH = {"hypot", "softplus", "log_sigmoid", "sinc"}  # functions of JAX that compare only to keep their precision
 # What is finite everywhere, and grows no faster than a power.
 _TAME = {*_LINEAR, *_PRODUCTS, *_KINKS, *_STEPS, "smooth", "square", "sin", "cos", "tanh", "atan", "erf", "logistic"}
+_SINGULAR = {"sqrt": 0, "rsqrt": 0, "pow": 0, "integer_pow": 0, "log": 0, "div": 1}  # where this operand passes zero
+_POSITIVE = {"abs", "square", "sqrt", "exp", "logistic", "hypot", "softplus"}
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2"}
 
 
@@ -44,6 +47,8 @@ class Form(NamedTuple):
     """The entries in which it is not affine with a constant slope."""
     fragile: frozenset[int] = frozenset()
     """The entries that may leave it undefined or make it explode, as in a root, a divisor or an exponential."""
+    signed: bool = False
+    """Whether it may be negative. A parameter is taken not to be."""
 
     @property
     def read(self) -> frozenset[int]:
@@ -59,7 +64,7 @@ def forms_of(function: Callable[[Array], Any], argument: Any) -> list[Form]:
     """Classify each result of a function by the operations in its traced program."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
     sizes = (getattr(variable.aval, "size", 1) for variable in jaxpr.invars)
-    return _forms(jaxpr, [Form(Shape.AFFINE, tuple(frozenset([k]) for k in range(size))) for size in sizes])
+    return _forms(jaxpr, [Form(Shape.AFFINE, tuple(frozenset([k]) for k in range(n)), signed=True) for n in sizes])
 
 
 def shape_of(function: Callable[[Array], Any], argument: Any) -> Shape:
@@ -71,7 +76,9 @@ def _forms(jaxpr: Jaxpr, arguments: Sequence[Form]) -> list[Form]:
     known: dict[Any, Form] = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variable: Any) -> Form:
-        return Form() if isinstance(variable, Literal) else known.get(variable, Form())
+        if isinstance(variable, Literal):
+            return Form(signed=bool(np.any(np.real(variable.val) < 0)))
+        return known.get(variable, Form())
 
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
@@ -93,12 +100,14 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     linear = name in _LINEAR or (name in _PRODUCTS and sum(map(bool, shapes)) == 1) or (name == "div" and not shapes[1])
     least = Shape.AFFINE if linear else Shape.CONTINUOUS if name in _KINKS else Shape.SMOOTH
     least = Shape.STEPPED if name in _STEPS or not real else least
-    whole = Form(Shape.AFFINE, (read,))
+    whole = Form(Shape.AFFINE, (read,), signed=True)
     within = [form for body in inner if not linear for form in _forms(body, [whole] * len(body.invars))]
     bends = frozenset().union(*(form.bends for form in inputs), read if least > Shape.AFFINE else ())
-    tame = linear or within or name in _TAME or not real or (name == "integer_pow" and equation.params["y"] >= 0)
-    fragile = frozenset().union(*(form.fragile for form in (*inputs, *within)), () if tame else read)
-    form = Form(max(least, *shapes, *(form.shape for form in within)), (read,), bends, fragile)
+    own = () if linear or within or not real or name in _TAME else _fragile(equation, inputs)
+    fragile = frozenset().union(own, *(form.fragile for form in (*inputs, *within)))
+    form = Form(
+        max(least, *shapes, *(form.shape for form in within)), (read,), bends, fragile, _signed(equation, inputs)
+    )
 
     # Entries are told apart only where a vector is taken apart or put together.
     avals: list[Any] = [variable.aval for variable in equation.invars]
@@ -110,6 +119,22 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
             reads = reads[equation.params["start_indices"][0] : equation.params["limit_indices"][0]]
         return [form._replace(reads=reads) if name != "stack" or not avals[0].ndim else form]
     return [form] * len(equation.outvars)
+
+
+def _fragile(equation: JaxprEqn, inputs: list[Form]) -> frozenset[int]:
+    place = _SINGULAR.get(equation.primitive.name)
+    if place is None or (equation.primitive.name == "pow" and inputs[1].shape):
+        return frozenset().union(*(form.read for form in inputs))
+    return inputs[place].read if inputs[place].signed and equation.params.get("y", -1) < 0 else frozenset()
+
+
+def _signed(equation: JaxprEqn, inputs: list[Form]) -> bool:
+    name, signs = equation.params.get("name", equation.primitive.name), [form.signed for form in inputs]
+    squared = equation.params.get("y", 1) % 2 == 0 or (name == "mul" and equation.invars[0] is equation.invars[1])
+    if squared or name in _POSITIVE:
+        return False
+    keeps = name in {*_LINEAR, *_PRODUCTS, *_SINGULAR} - {"sub", "neg", "scatter-sub", "log"}
+    return all(signs) if name == "max" else any(signs) or not keeps
 
 
 def depends(function: Callable[[Array], Any], argument: Array) -> bool:

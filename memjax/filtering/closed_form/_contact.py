@@ -137,7 +137,8 @@ def _hop_on(
     impulse = impact.impulse / (jax.lax.stop_gradient(jnp.max(jnp.abs(impact.impulse))) + TINY)
     faster = _dual(tilt, impulse, normal / (dot(normal, normal) + TINY), normal)
     higher = _dual(normal, dot(slope, faster), faster, tilt)
-    height = after / pull
+    # With next to no pull, noise can still have lifted it only so far since the impact.
+    height = (after - floor) / jnp.maximum(pull, root(level.agitation / (3 * age))) + floor / pull
     spread = (height / LEAST_RATIO) ** 2 * outer(higher, higher) + after * outer(faster, faster)
     mean = mass.mean + (height - level.distance) * higher - level.speed * faster
     rested = move(mass, mean, identity(mean) - outer(higher, normal) - outer(faster, tilt), spread)

@@ -169,6 +169,8 @@ def own_shares(
     correlated guards alone, since their tails hardly overlap.
     """
     correlation = jnp.clip(sandwich(normals, cov), -1, 1) * (1 - identity(hazards))
+    # A hazard that is lost in rounding still has a derivative, which must not be divided by nothing.
+    hazards = hazards + jnp.finfo(hazards.dtype).eps
     return hazards / (hazards + dot(jnp.maximum(correlation, 0) ** 4, hazards)), correlation
 
 

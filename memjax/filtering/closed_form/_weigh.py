@@ -151,7 +151,7 @@ def _uncut(mass: Mass, levels: Level | None, kinds: Kinds) -> tuple[Mass, Cutter
         if alone:
             return log_masses[0], Mass(base.weight, each.mean[0], each.cov[0])
         deviations = jax.vmap(spread_along, (None, 0))(base, levels.normal)[0]
-        own = own_shares(levels.normal / deviations[:, None], base.cov, jnp.abs(log_masses) + TINY)[0]
+        own = own_shares(levels.normal / deviations[:, None], base.cov, jnp.abs(log_masses))[0]
         mean, cov = base.mean + dot(own, each.mean - base.mean[None]), base.cov + dot(own, each.cov - base.cov[None])
         return dot(own, log_masses), Mass(base.weight, mean, cov)
 
