@@ -11,6 +11,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
+EXTENDED = "extended_"
+"""A call whose name begins so stands for the primitive that the rest of its name gives."""
+
 _LINEAR = {
     "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "convert_element_type", "copy", "reshape",
     "broadcast_in_dim", "squeeze", "transpose", "rev", "slice", "split", "unstack", "concatenate", "stack", "tile",
@@ -93,6 +96,8 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
     if equation.params.get("name") in _SMOOTH:
         name, inner = "smooth", []
+    if (called := str(equation.params.get("name"))).startswith(EXTENDED):
+        name, inner = called.removeprefix(EXTENDED), []
     if name in _CALLS and len(inner) == 1:
         return _forms(inner[0], inputs)
     shapes, read = [form.shape for form in inputs], frozenset().union(*(form.read for form in inputs))
@@ -103,10 +108,10 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     whole = Form(Shape.AFFINE, (read,), signed=True)
     within = [form for body in inner if not linear for form in _forms(body, [whole] * len(body.invars))]
     bends = frozenset().union(*(form.bends for form in inputs), read if least > Shape.AFFINE else ())
-    own = () if linear or within or not real or name in _TAME else _fragile(equation, inputs)
+    own = () if linear or within or not real or name in _TAME else _fragile(name, equation, inputs)
     fragile = frozenset().union(own, *(form.fragile for form in (*inputs, *within)))
     form = Form(
-        max(least, *shapes, *(form.shape for form in within)), (read,), bends, fragile, _signed(equation, inputs)
+        max(least, *shapes, *(form.shape for form in within)), (read,), bends, fragile, _signed(name, equation, inputs)
     )
 
     # Entries are told apart only where a vector is taken apart or put together.
@@ -121,17 +126,17 @@ def _results(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
     return [form] * len(equation.outvars)
 
 
-def _fragile(equation: JaxprEqn, inputs: list[Form]) -> frozenset[int]:
-    place = _SINGULAR.get(equation.primitive.name)
-    if place is None or (equation.primitive.name == "pow" and inputs[1].shape):
+def _fragile(name: str, equation: JaxprEqn, inputs: list[Form]) -> frozenset[int]:
+    place = _SINGULAR.get(name)
+    if place is None or (name == "pow" and inputs[1].shape):
         return frozenset().union(*(form.read for form in inputs))
     return inputs[place].read if inputs[place].signed and equation.params.get("y", -1) < 0 else frozenset()
 
 
-def _signed(equation: JaxprEqn, inputs: list[Form]) -> bool:
-    name, signs = equation.params.get("name", equation.primitive.name), [form.signed for form in inputs]
+def _signed(name: str, equation: JaxprEqn, inputs: list[Form]) -> bool:
+    signs = [form.signed for form in inputs]
     squared = equation.params.get("y", 1) % 2 == 0 or (name == "mul" and equation.invars[0] is equation.invars[1])
-    if squared or name in _POSITIVE:
+    if squared or _POSITIVE & {name, equation.params.get("name")}:
         return False
     keeps = name in {*_LINEAR, *_PRODUCTS, *_SINGULAR} - {"sub", "neg", "scatter-sub", "log"}
     return all(signs) if name == "max" else any(signs) or not keeps

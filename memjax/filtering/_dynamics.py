@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from memjax._linalg import dot
-from memjax.compiling._roots import with_flat_roots
+from memjax.compiling._extension import extended, undefined
 from memjax.compiling._tracing import once
 from memjax.filtering._events import EventLog, Tally
 from memjax.model._guards import AbstractGuard, Plane, Rate, Surface
@@ -22,23 +22,38 @@ Matrix = Float[Array, "state state"]
 
 
 def traced_once(modes: Sequence[Mode]) -> tuple[Mode, ...]:
-    """Give modes whose functions run the user's Python once, however often they are called."""
+    """Give modes whose functions run the user's Python once, however often they are called.
 
-    def traced(function: Any) -> Any:
+    Those of the state, but for the resets, are `extended`. `outside_domain` tells where that hides a fault.
+    """
+
+    def traced(function: Any, extend: bool = True) -> Any:
         def evaluate(*point: Any) -> Array:
             return jnp.asarray(function(*point), point[0].dtype)
 
-        return None if function is None else once(functools.partial(with_flat_roots, evaluate))
+        return None if function is None else once(functools.partial(extended, evaluate) if extend else evaluate)
 
     def jump_once(jump: Jump) -> Jump:
         trigger = jump.trigger
         if isinstance(trigger, Surface | Rate):
             trigger = dataclasses.replace(trigger, function=traced(trigger.function))
         elif isinstance(trigger, Plane) and callable(trigger.offset):
-            trigger = dataclasses.replace(trigger, offset=traced(trigger.offset))
-        return dataclasses.replace(jump, trigger=trigger, reset=traced(jump.reset), when=traced(jump.when))
+            trigger = dataclasses.replace(trigger, offset=traced(trigger.offset, False))
+        return dataclasses.replace(jump, trigger=trigger, reset=traced(jump.reset, False), when=traced(jump.when))
 
     return tuple(Mode(traced(mode.drift), traced(mode.diffusion), list(map(jump_once, mode.jumps))) for mode in modes)
+
+
+def outside_domain(mode: Mode, t: Scalar, x: Vector, u: Any) -> Array | bool:
+    """Tell whether a root or a logarithm in a mode's own functions is undefined at a point."""
+    functions = [mode.drift, mode.diffusion]
+    for jump in mode.jumps:
+        functions += [getattr(jump.trigger, "function", None), jump.when]
+
+    def every(*point: Any) -> Array:
+        return jnp.concatenate([jnp.asarray(f(*point), x.dtype).ravel() for f in functions if f is not None])
+
+    return undefined(every, t, x, u)
 
 
 class HalfSpace(NamedTuple):

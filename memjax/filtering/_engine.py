@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from memjax._linalg import diagonal, is_single, root
+from memjax._linalg import diagonal, dot, is_single, root
 from memjax._status import Status, flag
 from memjax._trees import select, stack, take
+from memjax.compiling._extension import undefined
 from memjax.compiling._tracing import recomputed
 from memjax.filtering._belief import Belief, mean_and_cov
-from memjax.filtering._dynamics import Dynamics, Scalar, Vector
+from memjax.filtering._dynamics import Dynamics, Scalar, Vector, outside_domain
 from memjax.filtering._events import EventLog, Tally
 from memjax.filtering._labels import Label, Labels
+from memjax.filtering._mass import normalise
 from memjax.filtering._method import AbstractMethod, Diagnostics, Mixture, Prediction, summed
 from memjax.filtering._repair import repair
 from memjax.filtering._result import Result
@@ -35,6 +37,8 @@ from memjax.model._sensor import Sensor
 
 # A prior with less of its mass inside a mode lies wholly behind a guard.
 _LEAST_INSIDE = 1e-20
+# A lighter mode may be no more than the tail of a belief.
+_HEAVY = 0.02
 
 
 class State(NamedTuple):
@@ -187,6 +191,18 @@ class Engine(eqx.Module):
         records = records._replace(status=records.status | status)
         return jax.vmap(lambda *step: self.publish(*step, timed=True))(states, records, inputs)
 
+    def _undefined(self, state: State, inputs: Inputs) -> Array:
+        """Tell whether a mode's mean has left the domain of a function, which only the tails of a belief may do."""
+        t, y, u, found = inputs.start + inputs.span, inputs.y, inputs.control, jnp.asarray(False)
+        for index, (mode, sheet) in enumerate(zip(self.system.modes(), state.sheets, strict=True)):
+            weight, shares = normalise(sheet.mass.weight)
+            x = dot(shares, sheet.mass.mean) * self.scale
+            fault = outside_domain(mode, t, x, u)
+            if y is not None and isinstance(self.sensor, Sensor):
+                fault |= undefined(self.sensor.given(t, u, index).evaluate, jnp.where(jnp.isfinite(y), y, 1), x)
+            found |= fault & (weight > _HEAVY)
+        return found
+
     def publish(self, state: State, record: Info, inputs: Inputs, timed: bool) -> Result:
         """Turn one step into its result, in the user's units."""
         belief = self.belief(state, inputs.start + inputs.span, inputs.control)
@@ -194,6 +210,7 @@ class Engine(eqx.Module):
         status = record.status | flag(
             ~jnp.isfinite(mean.sum() + cov.sum() + record.log_likelihood) | (diagonal(cov) < 0), Status.NOT_FINITE
         )
+        status |= flag(self._undefined(state, inputs), Status.NOT_FINITE)
         if inputs.y is not None and isinstance(self.sensor, Likelihood):
             status |= flag(
                 isinstance(own := self.sensor.log_density, eqx.Module) and ~within_bounds(own), Status.BAD_NOISE

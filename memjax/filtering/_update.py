@@ -1,6 +1,7 @@
 """The update: Bayes' rule on every component, with a small chance that a sample or one channel is an outlier."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from memjax._linalg import TINY, diagonal, dot, identity, log_weight, sandwich
 from memjax._status import Status, flag
 from memjax._trees import concatenate, select, stack
+from memjax.compiling._extension import extended
 from memjax.compiling._tracing import once
 from memjax.filtering._dynamics import Dynamics, Scalar
 from memjax.filtering._evidence import IMPOSSIBLE, Evidence
@@ -172,8 +174,8 @@ def _as_sheets(like: tuple[Mixture, ...], masses: Mass, report: Report) -> tuple
 
 
 def _traced_once(sensor: Sensor) -> Sensor:
-    """Give a sensor whose residual runs the user's Python once, however often it is called."""
-    return eqx.tree_at(lambda s: s.residual, sensor, once(lambda y, x: sensor.evaluate(y, x)))
+    """Give a sensor whose residual runs the user's Python once, however often it is called, and is `extended`."""
+    return eqx.tree_at(lambda s: s.residual, sensor, once(functools.partial(extended, sensor.evaluate)))
 
 
 def _surprise(views: Sequence[Observation], sheets: tuple[Mixture, ...]) -> tuple[Channels, Channels, Scalar]:
