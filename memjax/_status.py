@@ -28,7 +28,7 @@ class Status(enum.IntFlag):
     BOX_EDGE = enum.auto()
     """Mass presses on an edge of the box that is not a guard."""
     NOT_FINITE = enum.auto()
-    """A value was infinite or NaN."""
+    """A value was infinite or NaN, or the mean left a function's domain."""
     DUAL_UNSOLVED = enum.auto()
     """The max-entropy dual stayed unsolved."""
     UNRESOLVED = enum.auto()

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 from memjax.compiling._dependence import EXTENDED
 from memjax.compiling._tracing import rewritten, run, trace, uses
 
-_PARTIAL = lax.sqrt_p, lax.pow_p, lax.log_p
+_PARTIAL = lax.sqrt_p, lax.pow_p, lax.log_p, lax.log1p_p
 
 
 def extended(function: Callable[..., Array], *arguments: Any) -> Array:
@@ -41,6 +41,8 @@ def _replaced(equation: JaxprEqn) -> JaxprEqn:
     operation = functools.partial(equation.primitive.bind, **equation.params)
 
     def total(x: Array, *exponent: Array) -> Array:
+        if equation.primitive is lax.log1p_p:
+            return operation(jnp.where(x == -1, jnp.finfo(x.dtype).eps - 1, jnp.where(x < -1, -2 - x, x)))
         if equation.primitive is lax.log_p:
             return operation(jnp.where(x == 0, jnp.finfo(x.dtype).tiny, jnp.abs(x)))
         # A whole power of a negative number keeps its sign.

@@ -24,7 +24,7 @@ Matrix = Float[Array, "state state"]
 def traced_once(modes: Sequence[Mode]) -> tuple[Mode, ...]:
     """Give modes whose functions run the user's Python once, however often they are called.
 
-    Those of the state, but for the resets, are `extended`. `outside_domain` tells where that hides a fault.
+    Drifts, diffusions, guards and rates are `extended`. `outside_domain` tells where that hides a fault.
     """
 
     def traced(function: Any, extend: bool = True) -> Any:

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import approx, constant, ends_at, prior, sensor, system
+from cases import approx, constant, ends_at, flagged, prior, sensor, system
 from scipy import integrate, stats
 
 import memjax as mj
 from memjax.compiling._dependence import forms_of
+from memjax.compiling._extension import extended
 
 
 @pytest.mark.parametrize(
@@ -55,6 +56,50 @@ def test_an_exponential_neuron_fires_at_the_rate_of_its_first_passage_time():
     neuron = system(mj.Mode(lambda t, x, u: drift(x, jnp.exp), constant(noise), [spike]))
     result = mj.MomentFilter(neuron).propagate(prior([-3], [1.5]), 4.0 * np.arange(1, 41), t0=0.0)
     assert result.ok and result.jumps[20:].mean() / 4 == approx(1 / period, rel=0.05)
+
+
+def test_a_positive_state_read_through_a_logarithm_matches_kalmans_filter_of_that_logarithm():
+    ts, ys = np.arange(1, 13) / 2, 0.4 * np.sin(np.arange(12))
+    gompertz = system(mj.Mode(lambda t, x, u: x * (0.3**2 / 2 - 0.5 * jnp.log(x)), lambda t, x, u: 0.3 * x))
+    counted = mj.Sensor(lambda y, x: y - jnp.log(x[0]), mj.Noise.gaussian(0.2))
+    result = mj.MomentFilter(gompertz, counted).run(prior([1], [0.01]), ts, ys, t0=0.0)
+
+    mean, variance, decay, total = 0, 0.01**2, np.exp(-0.25), 0
+    for y in ys:
+        mean, variance = decay * mean, decay**2 * variance + 0.3**2 * (1 - decay**2)
+        total += stats.norm.logpdf(y, mean, np.sqrt(variance + 0.2**2))
+        gain = variance / (variance + 0.2**2)
+        mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+    law = stats.lognorm(np.sqrt(variance), scale=np.exp(mean))
+    ends_at(result, law.mean(), law.std())
+    assert result.log_likelihood == approx(total, abs=0.3)
+
+
+@pytest.mark.parametrize("function", [jnp.sqrt, jnp.log, jnp.log1p, lambda x: x**2.5, lambda x: (-x) ** 3.0])
+def test_an_extended_function_keeps_its_values_and_slopes_and_is_finite_beyond(function):
+    both = jax.vmap(jax.value_and_grad(lambda x: extended(function, x)))
+    inside = jnp.array([1e-3, 0.5, 7])
+    np.testing.assert_allclose(both(inside), jax.vmap(jax.value_and_grad(function))(inside), rtol=1e-13)
+    assert np.isfinite(both(jnp.array([-3, -1, -0.5, 0]))).all()
+
+
+def test_a_sample_outside_the_domain_of_a_residual_is_not_ok():
+    counted = mj.Sensor(lambda y, x: jnp.log(y) - x[0], mj.Noise.gaussian(0.2))
+    result = mj.MomentFilter(system(mj.Mode(constant(0))), counted).run(prior([0], [1]), [1, 2, 3], [1, np.nan, -1])
+    assert flagged(result, mj.Status.NOT_FINITE).tolist() == [False, False, True]
+
+
+def test_a_tail_that_blows_up_is_dropped_and_more_than_a_tail_is_not_ok():
+    flt = mj.MomentFilter(system(mj.Mode(lambda t, x, u: x * (1 - x))))
+    ends_at(result := flt.propagate(prior([0.3], [0.1]), [4.0], t0=0.0), *_logistic(0.3, 0.1, 4.0), 0.5)
+    assert np.isfinite(result.cov).all() and not flt.propagate(prior([0.1], [0.1]), [4.0], t0=0.0).ok
+
+
+def _logistic(mean, std, t):
+    """The mean and the deviation of logistic growth from the positive side of a normal law."""
+    x = stats.truncnorm.ppf((np.arange(20_000) + 0.5) / 20_000, -mean / std, np.inf, mean, std)
+    x = x / (x + (1 - x) * np.exp(-t))
+    return x.mean(), x.std()
 
 
 class Tank(mj.AbstractSystem):

@@ -16,11 +16,12 @@ from memjax.compiling._skipping import map_where
 from memjax.compiling._tracing import recomputed
 from memjax.filtering._dynamics import Scalar
 from memjax.filtering._mass import Mass
-from memjax.filtering.closed_form._control import Errors, combined, followed
+from memjax.filtering.closed_form._control import Errors, combined
 from memjax.filtering.closed_form._flow import RELATIVE, Flow, Motion
 from memjax.filtering.closed_form._jumps import Outcome, Substep, pieces_of
 from memjax.filtering.closed_form._layout import Layout, gathered
 from memjax.filtering.closed_form._level import NOTHING, Level, look_ahead, read_guards
+from memjax.filtering.closed_form._strays import followed
 
 _LANDINGS = 4  # the least in a block; with fewer, its kernels take longer to start than skipping saves
 
@@ -34,6 +35,8 @@ class Attempt(NamedTuple):
     """Of each part, at the end."""
     swallowed: Scalar
     """The mass whose motion is lost to rounding."""
+    dropped: Scalar
+    """The mass that was not `followed`."""
 
 
 def attempt(substep: Substep, parts: Mass) -> Attempt:
@@ -49,8 +52,8 @@ def attempt(substep: Substep, parts: Mass) -> Attempt:
     order = np.argsort(table[:, pieces_of(block)[0]].ravel(), kind="stable")
     order = order[np.argsort(np.argsort(pieces_of(layout)[0], kind="stable"))]
     bend, motion = take(ungrouped((each.outcome.bend, each.motion)), np.argsort(table.ravel()))
-    swallowed, *sums = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), (each.swallowed, *each.outcome[2:]))
-    return Attempt(Outcome(take(ungrouped(each.outcome.pieces), order), bend, *sums), motion, swallowed)
+    sums, losses = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), (each.outcome[2:], each[2:]))
+    return Attempt(Outcome(take(ungrouped(each.outcome.pieces), order), bend, *sums), motion, *losses)
 
 
 def _blocks(layout: Layout) -> np.ndarray:
@@ -67,7 +70,8 @@ def _attempt(substep: Substep, parts: Mass) -> Attempt:
     model, layout, t, length, *_ = substep
     # An empty part has no say in the step, so it stays where it is.
     flows, zero = substep.fly(layout, parts, jnp.where(parts.weight > 0, jnp.ones_like(t), 0)), jnp.zeros_like(t)
-    flows = flows._replace(end=flows.end._replace(weight=followed(parts.weight, jax.lax.stop_gradient(flows.error))))
+    if not model.is_linear:
+        flows = followed(substep, flows)
     errors = Errors(combined(parts.weight, flows.error), dot(parts.weight, flows.bend.size), zero, zero, zero)
     bend, levels, reach, astray = flows.bend, None, zero, zero
     if guards := layout.guards:
@@ -93,7 +97,8 @@ def _attempt(substep: Substep, parts: Mass) -> Attempt:
     more = jax.tree.map(jnp.add, (bend, astray, errors), (outcome.bend, outcome.astray, outcome.errors))
     swallowed = jnp.sum(jnp.where(jax.vmap(_swallowed)(flows), parts.weight, 0)) if is_single(t) else zero
     motion = jax.tree.map(lambda leaf: leaf[:, 1], flows.motion)
-    return Attempt(outcome._replace(bend=more[0], astray=more[1], errors=more[2]), motion, swallowed)
+    outcome = outcome._replace(bend=more[0], astray=more[1], errors=more[2])
+    return Attempt(outcome, motion, swallowed, jnp.sum(parts.weight - flows.end.weight))
 
 
 def _swallowed(flow: Flow) -> Bool[Array, ""]:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from memjax._linalg import TINY, ramp, root
+from memjax._linalg import TINY, root
 from memjax.filtering._dynamics import Scalar
 
 TOLERANCE = 0.02
@@ -26,7 +26,9 @@ DIFFERENTIATED = 8
 
 _ORDER = 4  # the power of the step with which the error of a cubic grows
 _GROWTH = 4.0  # the most by which a trial is longer than the last step; it is shorter by up to twice that
-_LIGHT = 1e-4  # below this weight a Gaussian loses its say in the step
+
+LIGHT = 1e-4
+"""Below this weight a Gaussian loses its say in the step."""
 
 
 def tolerance(width: int) -> float:
@@ -40,7 +42,7 @@ def combined(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Sca
     A sample can make a light one heavy, and a rare one can carry most of a mean. So each counts by the fourth root of
     its weight. The very lightest count less: their errors are erratic, and would make the steps chaotic.
     """
-    return jnp.sum(root(weights) * weights / (weights + _LIGHT) * jnp.fmin(errors, _LIGHT**-0.5) ** 2)
+    return jnp.sum(root(weights) * weights / (weights + LIGHT) * jnp.fmin(errors, LIGHT**-0.5) ** 2)
 
 
 class Errors(NamedTuple):
@@ -66,11 +68,6 @@ class Errors(NamedTuple):
         again = root(self.again) / 6 if heard else self.again**2
         # Unlike `root`, this keeps the NaN of a trial that has overflowed.
         return jnp.sqrt(self.flights + (self.bend / 10) ** 2 + self.guards + self.misplaced**2 + again + TINY**2)
-
-
-def followed(weights: Float[Array, " row"], errors: Float[Array, " row"]) -> Float[Array, " row"]:
-    """Give the weights without the Gaussians that had no say in the step, and that it has lost track of."""
-    return weights * (1 - ramp(jnp.fmin(errors, 1), 0.1, 0.5) * ramp(weights, _LIGHT, _LIGHT / 10))
 
 
 class Trial(NamedTuple):

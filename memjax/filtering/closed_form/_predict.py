@@ -36,6 +36,8 @@ class Progress(NamedTuple):
     jumps: Scalar
     lost: Scalar
     """How much of the belief's shape was lost, as a variance in its own deviations."""
+    dropped: Scalar
+    """The mass that was let go."""
     tally: Tally | None
 
 
@@ -74,7 +76,7 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
             parts, tally, missed = close_window(layout, listener, t + length, parts)
             status, jumps = status | missed, jumps + (tally.closed - listener.tally.closed).astype(t.dtype)
         remaining = jnp.where((fraction < 1) & jnp.isfinite(parts.weight.sum()), before.remaining - length, 0)
-        counts = before.substeps + 1, jumps, before.lost + lost
+        counts = before.substeps + 1, jumps, before.lost + lost, before.dropped + tried.dropped
         return select(
             accepted, Progress(remaining, tidied(parts), trial, status, *counts, tally), before._replace(trial=trial)
         )
@@ -83,11 +85,12 @@ def predict(model: Model, layout: Layout, dynamics: Dynamics, parts: Mass, max_s
     # A substep takes two spontaneous jumps at most, and a sample that shows three must not be impossible.
     first = Trial(dynamics.span / (2 if layout.rates else 1), none)
     parts, lost = select(dynamics.span > 0, forget_jumps(layout, parts), (parts, zero))
-    start = Progress(dynamics.span, parts, first, none, none, zero, lost, dynamics.tally)
+    start = Progress(dynamics.span, parts, first, none, none, zero, lost, zero, dynamics.tally)
     # A trial of a flow that bends can overflow before it is refused.
     refused = None if model.is_linear else lambda after: after.trial.failures > 0
     end = while_loop(lambda progress: progress.remaining > 0, turn, start, idle=refused)
-    return end._replace(status=end.status | flag(jnp.isnan(end.remaining), Status.NOT_FINITE))
+    status = flag(jnp.isnan(end.remaining), Status.NOT_FINITE) | flag(end.dropped > TOLERANCE, Status.UNRESOLVED)
+    return end._replace(status=end.status | status)
 
 
 def _plan(

@@ -98,7 +98,7 @@ def _passage(
     """
     profile, slope, deviation = closure.profile, slope / closure.deviation, deviation / closure.deviation
     start, distance = start - deviation * closure.mean, distance - slope * closure.mean
-    bottom = jnp.maximum(-profile.alpha, -_REACH)
+    crossed, bottom = diffusion > TINY**2, jnp.maximum(-profile.alpha, -_REACH)
     top = jnp.sqrt(jnp.maximum(bottom, 0) ** 2 + _REACH**2)
     steep = jnp.abs(slope) + 1e-3 * scatter + 1e-6 * jnp.abs(distance)
     # The floor of the slope moves the middle a little. Without any scatter, the range must still hold the true one.
@@ -106,7 +106,7 @@ def _passage(
     middle = jnp.where(slope < 0, distance, -distance) / steep
     lower, upper = middle - half, middle + half
     if profile.image is not None:
-        crossed, diffusion = diffusion > TINY**2, divisor(diffusion)
+        diffusion = divisor(diffusion)
         away = jnp.maximum(distance - slope * jnp.minimum(start / deviation, _REACH) - _REACH * scatter, 0)
         reach = _BRIDGE * diffusion / jnp.sqrt(away**2 + _BRIDGE * diffusion)
         upper = jnp.maximum(upper, (reach - start) / deviation)
