@@ -199,7 +199,10 @@ class Engine(eqx.Module):
             x = dot(shares, sheet.mass.mean) * self.scale
             fault = outside_domain(mode, t, x, u)
             if y is not None and isinstance(self.sensor, Sensor):
-                fault |= undefined(self.sensor.given(t, u, index).evaluate, jnp.where(jnp.isfinite(y), y, 1), x)
+                sensor, observed = self.sensor.given(t, u, index), observed_channels(y, self.sensor.noise)
+                fault |= undefined(
+                    lambda y, x, sensor=sensor, observed=observed: jnp.where(observed, sensor.evaluate(y, x), 0), y, x
+                )
             found |= fault & (weight > _HEAVY)
         return found
 

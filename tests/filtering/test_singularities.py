@@ -89,6 +89,12 @@ def test_a_sample_outside_the_domain_of_a_residual_is_not_ok():
     assert flagged(result, mj.Status.NOT_FINITE).tolist() == [False, False, True]
 
 
+def test_a_missing_sample_is_not_held_to_the_domain_of_a_residual():
+    counted = mj.Sensor(lambda y, x: jnp.log(y - 10) - x[0], mj.Noise.gaussian(0.2))
+    result = mj.MomentFilter(system(mj.Mode(constant(0))), counted).run(prior([0], [1]), [1, 2, 3], [11, np.nan, 11])
+    assert result.ok and result.mean[1, 0] == approx(result.mean[0, 0])
+
+
 def test_a_tail_that_blows_up_is_dropped_and_more_than_a_tail_is_not_ok():
     flt = mj.MomentFilter(system(mj.Mode(lambda t, x, u: x * (1 - x))))
     ends_at(result := flt.propagate(prior([0.3], [0.1]), [4.0], t0=0.0), *_logistic(0.3, 0.1, 4.0), 0.5)
